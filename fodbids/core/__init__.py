@@ -1,0 +1,1 @@
+"""Array code shared by every estimator. Knows no files and no nipype."""

@@ -1,0 +1,33 @@
+"""Spread chunks of work over threads, with results that do not depend on the thread count."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A CPU budget, and optionally a function told the share of a step that is done."""
+
+    threads: int = 1
+    progress: Callable[[float], None] | None = None
+
+    def map(self, work: Callable[[slice], T], count: int, chunk: int = 2048) -> list[T]:
+        """Call `work` on consecutive slices of `range(count)` and return its results in order.
+
+        `work` should spend its time in BLAS or in `numba.njit(nogil=True)` code. BLAS is held
+        to one thread meanwhile, so the budget is kept and sums are always taken in one order.
+        """
+        parts = [slice(start, min(start + chunk, count)) for start in range(0, count, chunk)]
+        results = []
+        with threadpool_limits(1), ThreadPoolExecutor(self.threads) as pool:
+            for result in pool.map(work, parts):
+                results.append(result)
+                if self.progress:
+                    self.progress(len(results) / len(parts))
+        return results

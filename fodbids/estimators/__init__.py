@@ -1,0 +1,1 @@
+"""fODF estimators: one contract (`contract`) and one list of them (`registry`)."""

@@ -1,0 +1,43 @@
+"""Every estimator that `--models` can name. Importing this loads none of them."""
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from fodbids.estimators.contract import Estimator
+
+
+@dataclass(frozen=True)
+class Model:
+    """One estimator.
+
+    Attributes
+    ----------
+    function : `module:name` of its `Estimator`, below `fodbids.estimators`.
+    description : a noun phrase for sidecars, the report and the methods text.
+    shells : whether it is given all selected shells or a single one, with the b=0 volumes.
+    weights : `shipped` in the package, or `trained` once per protocol; None if it has none.
+    """
+
+    function: str
+    description: str
+    shells: Literal["all", "single"]
+    weights: Literal["shipped", "trained"] | None = None
+
+    def load(self) -> "Estimator":
+        """Import the estimator."""
+        return resolve_name(f"fodbids.estimators.{self.function}")
+
+
+MODELS = MappingProxyType(
+    {
+        "deep": Model(
+            "deep.estimator:estimate",
+            "a protocol-independent neural network trained on simulated tissue",
+            "all",
+            "shipped",
+        ),
+    }
+)
