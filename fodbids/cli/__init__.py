@@ -1,0 +1,1 @@
+"""The `fodbids` command and its subcommands."""

@@ -1,0 +1,1 @@
+"""Thin nipype adapters between files and the array code."""

@@ -1,0 +1,1 @@
+"""Simulated tissue and scans with known fibres."""

@@ -1,0 +1,1 @@
+"""Wiring of the interfaces into nipype workflows, and running them."""

@@ -1,0 +1,31 @@
+"""Fixtures shared by every test."""
+
+import pytest
+
+from fodbids.io.raw_dataset import describe_dataset, write_scan
+from fodbids.simulation.phantom import crossing_phantom
+
+
+@pytest.fixture(scope="session")
+def phantom():
+    """The default phantom: 32 directions at b=1000. Do not change its arrays."""
+    return crossing_phantom()
+
+
+@pytest.fixture(scope="session")
+def write_bids():
+    """`write_bids(root, {"sub-01_ses-1": scan, ...})` writes a raw dataset and returns `root`."""
+
+    def write(root, scans):
+        describe_dataset(root, "phantom")
+        for source, scan in scans.items():
+            write_scan(root, source, scan)
+        return root
+
+    return write
+
+
+@pytest.fixture
+def bids_dir(tmp_path, write_bids, phantom):
+    """A dataset of its own for each test, holding `phantom` as sub-01."""
+    return write_bids(tmp_path / "bids", {"sub-01": phantom.scan})
