@@ -1,0 +1,1 @@
+"""The single-shell networks of Karimi et al. (2021) and Yao et al. (2023)."""

@@ -1,0 +1,61 @@
+"""How long and how fast each single-shell network is trained."""
+
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Literal
+
+REVISION = 1
+"""Raised when training changes in a way that should replace cached networks."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Training with Adam. The pass with the lowest validation loss is kept.
+
+    Attributes
+    ----------
+    passes, examples : how often the network is validated, and the examples drawn in between.
+    schedule : `cosine` falls to zero; `plateau` takes 0.9 of the rate whenever two passes
+        have not lowered the validation loss.
+    smoothness : lambda_s of Karimi's Eq. 5, for networks that predict on a grid.
+    rescan_weight : beta of Yao's Eq. 3, with alpha = 1.
+    augment : also show subsets of the shell's directions, with the labels of all of them.
+    """
+
+    passes: int
+    examples: int
+    batch: int
+    rate: float
+    schedule: Literal["cosine", "plateau", "constant"] = "cosine"
+    smoothness: float = 1e-4
+    rescan_weight: float = 0.0
+    augment: bool = False
+
+    def scaled(self, scale: float) -> "Recipe":
+        """The recipe with `scale` times the examples, in passes of at least one batch."""
+        return replace(self, examples=max(round(self.examples * scale), self.batch))
+
+
+QUICK = MappingProxyType(
+    {
+        "mlp": Recipe(5, 160_000, 128, 1e-3),
+        "cnn2d": Recipe(5, 120_000, 128, 2e-3),
+        "cnn3d": Recipe(5, 100_000, 128, 2e-3),
+        "shvoxel": Recipe(5, 300_000, 256, 4e-3, rescan_weight=0.5, augment=True),
+        "shpatch": Recipe(5, 36_000, 64, 2e-3, rescan_weight=0.5, augment=True),
+    }
+)
+"""A few CPU minutes each: the default."""
+
+_KARIMI = Recipe(20, 9_000_000, 1000, 1e-2, "plateau")
+_YAO = Recipe(100, 1_000_000, 256, 1e-4, "constant", rescan_weight=0.5, augment=True)
+PUBLISHED = MappingProxyType(
+    {
+        "mlp": _KARIMI,
+        "cnn2d": _KARIMI,
+        "cnn3d": _KARIMI,
+        "shvoxel": _YAO,
+        "shpatch": replace(_YAO, rate=2e-4),
+    }
+)
+"""The papers' optimiser settings: hours of CPU time."""
