@@ -38,6 +38,8 @@ def register(
     mass, whichever ends better. Points outside either field of view do not count.
     """
     fixed, moving = (np.reshape(v, (*v.shape[:3], -1)).astype(np.float32) for v in (fixed, moving))
+    # With the outline as a channel, the blurred edge is not mistaken for dark tissue.
+    fixed = np.concatenate([fixed, fixed.any(3, keepdims=True)], axis=3)
     centre, radius = _extent(fixed, fixed_affine)
     moving_centre, moving_radius = _extent(moving, moving_affine)
     scale = moving_radius / radius if kind == "affine" else 1.0
