@@ -15,13 +15,10 @@ _NEIGHBOURS = 8
 _STARTS = 3
 _MAX_STEPS = 30
 _WEAKEST_LOBE = 0.1  # of the ODF's range
-_LOBE_LEVEL = 0.5  # of each lobe's own height
+_LOBE_LEVEL = 0.7  # of each lobe's own height
 _FLAT = 1e-4  # an ODF whose range is a smaller share of its maximum is isotropic
 # Mean squared sine within one grid cell: no class can be known to be tighter.
 _CELL_SPREAD = 1 / SAMPLES
-# Nats that one more class must save per sample: three parameters, described at the precision
-# that the 45 numbers of an order-8 ODF support.
-_CLASS_COST = 1.5 * np.log(45) / 45
 
 
 @njit(cache=True, nogil=True, fastmath=True, inline="always")
@@ -92,7 +89,7 @@ def _description_length(axes: np.ndarray, weights: np.ndarray, centroids: np.nda
     if mass.min() == 0:
         return 1e30
     share = mass / mass.sum()
-    return (share * np.log((spread / mass + _CELL_SPREAD) / share)).sum() + count * _CLASS_COST
+    return (share * np.log((spread / mass + _CELL_SPREAD) / share)).sum()
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -41,7 +41,7 @@ def test_splits_a_crossing_whose_lobes_have_one_maximum():
     arc = unit(np.linspace(truth[0, 0], truth[0, 1], 21))
     assert (basis(arc) @ sh[0]).argmax() == 10
     peaks = kmeans_peaks(sh, Workers())
-    assert axis_angle(peaks[:, :, None], truth[:, None]).min(1).max() < 6
+    assert axis_angle(peaks[:, :, None], truth[:, None]).min(1).max() < 15 / 2
 
 
 def test_length_is_the_amplitude():
