@@ -96,13 +96,17 @@ def learning_rate(recipe: Recipe, done: float, losses: list[float]) -> float:
 
 
 def _initial(design: Design, sample: Examples, seed: int) -> dict[str, np.ndarray]:
-    """He's initialisation, with inputs standardised and the output starting at the mean target."""
+    """He's initialisation, with whitened inputs and an output that starts at the mean target.
+
+    Crossings show in weak components of the signal, which take long to learn unless amplified.
+    """
     rng = np.random.default_rng(seed)
     features = sample.inputs.reshape(-1, sample.inputs.shape[-1])
-    spread = features.std(0, dtype=np.float64)
+    variances, axes = np.linalg.eigh(np.cov(features.T))
+    gains = 1 / np.sqrt(variances + 0.01 * variances.max() + 1e-12)
     arrays = {
         "centre": features.mean(0, dtype=np.float64),
-        "spread": np.maximum(spread, 0.3 * spread.max() + 1e-6),
+        "whitening": axes * gains @ axes.T / np.sqrt(np.mean(variances * gains**2) + 1e-12),
     }
     shapes = [shape for name, shape in design.shapes().items() if name.startswith("kernel")]
     for index, shape in enumerate(shapes):

@@ -30,7 +30,7 @@ class Optimiser:
     def __init__(self, design: Design, recipe: Recipe, arrays: Mapping[str, np.ndarray]) -> None:
         self._design, self._recipe = design, recipe
         self._network = {name: tf.Variable(arrays[name]) for name in design.shapes()}
-        self._trained = [name for name in self._network if name not in ("centre", "spread")]
+        self._trained = [name for name in self._network if name.startswith(("kernel", "bias"))]
         self._moments = {
             key: tf.Variable(arrays.get(key, np.zeros_like(arrays[name])))
             for name in self._trained

@@ -38,11 +38,11 @@ class Recipe:
 
 QUICK = MappingProxyType(
     {
-        "mlp": Recipe(5, 160_000, 128, 1e-3),
-        "cnn2d": Recipe(5, 120_000, 128, 2e-3),
-        "cnn3d": Recipe(5, 100_000, 128, 2e-3),
-        "shvoxel": Recipe(5, 300_000, 256, 4e-3, rescan_weight=0.5, augment=True),
-        "shpatch": Recipe(5, 36_000, 64, 2e-3, rescan_weight=0.5, augment=True),
+        "mlp": Recipe(5, 130_000, 128, 1e-3),
+        "cnn2d": Recipe(5, 80_000, 128, 2e-3),
+        "cnn3d": Recipe(5, 70_000, 128, 2e-3),
+        "shvoxel": Recipe(5, 200_000, 256, 4e-3, rescan_weight=0.5, augment=True),
+        "shpatch": Recipe(5, 24_000, 64, 2e-3, rescan_weight=0.5, augment=True),
     }
 )
 """A few CPU minutes each: the default."""

@@ -9,6 +9,7 @@ from fodbids.core import harmonics
 from fodbids.core.scan import Gradients
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Weights
+from fodbids.estimators.support import only_shell
 
 YAO = ("shvoxel", "shpatch")
 SHELL_TOLERANCE = 0.15
@@ -59,7 +60,7 @@ class Design:
         return self.model in ("cnn3d", "shpatch")
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of every array, in the order of use. `centre` and `spread` are not trained."""
+        """The shape of every array, in the order of use. The first two are not trained."""
         features = self.signal_grid or harmonics.coefficient_count(self.signal_order)
         kernels: list[tuple[int, ...]] = []
         flat = features
@@ -70,7 +71,7 @@ class Design:
         elif self.model == "shpatch":
             kernels, flat = [(features, 32), (3, 3, 3, 32, 32), (32, features)], 27 * features
         widths = (flat, *self.hidden, self.fod_grid or _FOD_COEFFICIENTS)
-        shapes: dict[str, tuple[int, ...]] = {"centre": (features,), "spread": (features,)}
+        shapes: dict[str, tuple[int, ...]] = {"centre": (features,), "whitening": (features,) * 2}
         for index, kernel in enumerate([*kernels, *pairwise(widths)]):
             shapes |= {f"kernel{index}": kernel, f"bias{index}": kernel[-1:]}
         return shapes
@@ -79,13 +80,6 @@ class Design:
     def parameter_count(self) -> int:
         """Number of trained values."""
         return sum(int(np.prod(shape)) for shape in list(self.shapes().values())[2:])
-
-
-def only_shell(gradients: Gradients) -> int:
-    """The b-value of a single-shell table."""
-    if len(gradients.weighted_shells) != 1:
-        raise InputError(f"this network reads one shell, not b={gradients.weighted_shells}")
-    return gradients.weighted_shells[0]
 
 
 def check_shell(weights: Weights, gradients: Gradients) -> None:

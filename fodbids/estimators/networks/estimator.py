@@ -33,7 +33,7 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
     def fit(part: slice) -> np.ndarray:
         inputs = encoding.inputs(attenuation, footprints[part], encoder)
         shape = encoding.to_sh(design, predict(tf.constant(inputs)).numpy())
-        return shape * _size(shape, scan.signal[part][:, weighted], convolution)
+        return shape * _size(shape, scan.signal[part][:, weighted], convolution, calibration.noise)
 
     return Fit(
         np.concatenate(options.workers.map(fit, len(footprints))).astype(np.float32),
@@ -42,7 +42,9 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
     )
 
 
-def _size(shape: np.ndarray, signal: np.ndarray, convolution: np.ndarray) -> np.ndarray:
+def _size(
+    shape: np.ndarray, signal: np.ndarray, convolution: np.ndarray, noise: float
+) -> np.ndarray:
     """(V, 1) factors that best explain how the signal varies with direction.
 
     The networks only know white matter, and give every voxel fibres of the same total. This
@@ -52,7 +54,10 @@ def _size(shape: np.ndarray, signal: np.ndarray, convolution: np.ndarray) -> np.
     predicted = shape @ convolution.T
     mean = predicted.mean(1, keepdims=True)
     varying = predicted - mean
-    best = (varying * signal).sum(1) / np.maximum((varying**2).sum(1), 1e-30)
+    length = np.maximum(np.linalg.norm(varying, axis=1), 1e-30)
+    explained = (varying * signal).sum(1) / length
+    # A network finds about two standard deviations' worth of fibres in noise alone.
+    best = explained / length * (explained / np.hypot(explained, 2 * noise)) ** 2
     largest = 1.5 * signal.mean(1) / np.where(mean[:, 0] > 0, mean[:, 0], np.inf)
     return np.maximum(np.minimum(best, largest), 0)[:, None]
 

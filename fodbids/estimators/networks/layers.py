@@ -31,23 +31,23 @@ def forward(design: Design, arrays: Mapping[str, tf.Tensor], inputs: tf.Tensor) 
     split = count - len(design.hidden) - 1
     front, hidden, (last, offset) = layers[:split], layers[split:-1], layers[-1]
     features = inputs.shape[-1]
-    x = (inputs - arrays["centre"]) / arrays["spread"]
+    x = tf.reshape(inputs - arrays["centre"], [-1, features]) @ arrays["whitening"]
     if design.model == "cnn2d":
         shifts = np.add.outer(np.arange(features), np.arange(features)) % features
-        x = tf.gather(x[:, 0], shifts, axis=1)[..., None]
+        x = tf.gather(x, shifts, axis=1)[..., None]
         for kernel, bias in front:
             x = tf.nn.relu(tf.nn.bias_add(tf.nn.conv2d(x, kernel, 2, "VALID"), bias))
     elif design.model == "cnn3d":
         corners = np.arange(27).reshape(3, 3, 3)
         windows = np.lib.stride_tricks.sliding_window_view(corners, (2, 2, 2)).ravel()
-        x = tf.gather(x, windows, axis=1)  # Unpadded convolutions are faster as matrix products.
-        for kernel, bias in front:
+        x = tf.gather(tf.reshape(x, [-1, 27, features]), windows, axis=1)
+        for kernel, bias in front:  # Unpadded convolutions are faster as matrix products.
             x = tf.nn.relu(_dense(x, kernel, bias))
     elif design.model == "shpatch":
         narrow, (kernel, bias), widen = front
         y = tf.reshape(tf.nn.relu(_dense(x, *narrow)), [-1, 3, 3, 3, bias.shape[0]])
         y = tf.nn.relu(tf.nn.conv3d(y, kernel, [1] * 5, "SAME") + bias)
-        x = tf.reshape(x, [-1, features]) + _dense(y, *widen)
+        x += _dense(y, *widen)
     for kernel, bias in hidden:
         x = tf.nn.relu(_dense(x, kernel, bias))
     return _dense(x, last, offset)
