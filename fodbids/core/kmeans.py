@@ -14,7 +14,6 @@ SAMPLES = 755
 _NEIGHBOURS = 8
 _STARTS = 3
 _MAX_STEPS = 30
-_WEAKEST_LOBE = 0.1  # of the ODF's range
 _LOBE_LEVEL = 0.7  # of each lobe's own height
 _FLAT = 1e-4  # an ODF whose range is a smaller share of its maximum is isotropic
 # Mean squared sine within one grid cell: no class can be known to be tighter.
@@ -93,21 +92,23 @@ def _description_length(axes: np.ndarray, weights: np.ndarray, centroids: np.nda
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _lobe_weights(odf: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
+def _lobe_weights(
+    odf: np.ndarray, neighbours: np.ndarray, count: int, threshold: float
+) -> np.ndarray:
     """How far each sample rises above the level of its lobe, for the `count` highest lobes."""
     weights = np.zeros(len(odf))
     floor, top = max(odf.min(), 0.0), odf.max()
     if top - floor <= _FLAT * abs(top):
         return weights
     height = (odf - floor) / (top - floor)
-    high = np.flatnonzero(height > _WEAKEST_LOBE * _LOBE_LEVEL)
+    high = np.flatnonzero(height > threshold * _LOBE_LEVEL)
     uphill = np.arange(len(odf))
     for i in high:
         for other in neighbours[i]:
             if height[other] > height[uphill[i]]:
                 uphill[i] = other
     summits = np.sort(height[high[uphill[high] == high]])
-    lowest = max(summits[max(len(summits) - count, 0)], _WEAKEST_LOBE)
+    lowest = max(summits[max(len(summits) - count, 0)], threshold)
     for i in high:
         summit = i
         while uphill[summit] != summit:
@@ -119,13 +120,13 @@ def _lobe_weights(odf: np.ndarray, neighbours: np.ndarray, count: int) -> np.nda
 
 @njit(cache=True, nogil=True)
 def _centroids(
-    odfs: np.ndarray, grid: np.ndarray, neighbours: np.ndarray, draws: np.ndarray
+    odfs: np.ndarray, grid: np.ndarray, neighbours: np.ndarray, draws: np.ndarray, threshold: float
 ) -> np.ndarray:
     """(V, count, 3) centroids of the partition with the shortest description, padded with zeros."""
     count = draws.shape[1]
     out = np.zeros((len(odfs), count, 3))
     for voxel, odf in enumerate(odfs):
-        weights = _lobe_weights(odf, neighbours, count)
+        weights = _lobe_weights(odf, neighbours, count, threshold)
         kept = np.flatnonzero(weights)
         axes, weights, shortest = grid[kept], weights[kept], 1e30
         for k in range(1, min(count, len(kept)) + 1):
@@ -137,11 +138,14 @@ def _centroids(
     return out
 
 
-def kmeans_peaks(sh: np.ndarray, workers: Workers, count: int = 3, seed: int = 0) -> np.ndarray:
+def kmeans_peaks(
+    sh: np.ndarray, workers: Workers, count: int = 3, seed: int = 0, threshold: float = 0.1
+) -> np.ndarray:
     """(V, count, 3) float32 fibre directions of (V, coefficients) ODFs.
 
     A vector's length is the ODF's amplitude along it. The strongest comes first and zeros
-    stand for none. All voxels share the seeded draws, so none depends on its place in `sh`.
+    stand for none. Lobes below `threshold` times the ODF's range are left out. All voxels share
+    the seeded draws, so none depends on its place in `sh`.
     """
     order, grid = order_of(sh.shape[1]), hemisphere(SAMPLES)
     sampler = basis(grid.astype(np.float32), order).T
@@ -151,7 +155,7 @@ def kmeans_peaks(sh: np.ndarray, workers: Workers, count: int = 3, seed: int = 0
 
     def work(part: slice) -> None:
         odfs = np.nan_to_num(sh[part].astype(np.float32), posinf=0, neginf=0)
-        axes = unit(_centroids(odfs @ sampler, grid, neighbours, draws))
+        axes = unit(_centroids(odfs @ sampler, grid, neighbours, draws, float(threshold)))
         amplitude = np.einsum("vkc,vc->vk", basis(axes, order), odfs).clip(0) * axes.any(-1)
         rank = np.argsort(-amplitude, axis=1, kind="stable")
         peaks[part] = np.take_along_axis(axes * amplitude[..., None], rank[..., None], axis=1)

@@ -72,3 +72,8 @@ def test_opposite_axes_fall_in_one_class():
     axes = unit(np.repeat(np.eye(3)[:2], 200, axis=0) + rng.normal(0, 0.1, (400, 3)))
     centroids = cluster_axes(axes * rng.choice([-1, 1], (400, 1)), np.ones(400), rng.random((3, 2)))
     assert axis_angle(centroids[:, None], np.eye(3)[:2]).min(0).max() < 2
+
+
+def test_threshold_drops_weak_lobes():
+    sh, _ = rotated_odfs(in_plane(0, 90), [0.75, 0.25])
+    assert (kmeans_peaks(sh, Workers(), threshold=0.5).any(2).sum(1) == 1).all()
