@@ -6,3 +6,11 @@ class InputError(ValueError):
 
     Array code knows no files: the caller that read the file adds its name.
     """
+
+
+class InvalidDataset(InputError):
+    """The input folder is not a dataset of a kind that can be read."""
+
+
+class NothingSelected(InputError):
+    """The dataset holds nothing under the requested subjects or sessions."""

@@ -1,0 +1,169 @@
+"""NIfTI images: checked from the header, then read and written one volume at a time."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
+
+from fodbids.core.frames import same_grid
+from fodbids.errors import InputError
+from fodbids.io.atomic import replacing
+from fodbids.io.text import naming, require_content
+
+MAX_VOXELS = 100_000_000
+MAX_VOLUMES = 4096
+MAX_VALUES = 4_000_000_000
+
+_DAMAGE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+_TEMPLATE_CODES = (3, 4, 5)
+_BEST_GZIP_RATIO = 1032
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An image whose header is sound and whose voxels are still on disk.
+
+    Attributes
+    ----------
+    affine : the sform if it is set, else the qform.
+    forms_differ : both are set and place the voxels differently.
+    in_template : the header says that the affine leads to a template's space.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    forms_differ: bool
+    in_template: bool
+    _stored: Any
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The three spatial sizes."""
+        return self.shape[:3]
+
+    @property
+    def count(self) -> int:
+        """Number of volumes."""
+        return math.prod(self.shape[3:])
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        """Each volume in turn, scaled, as float32."""
+        stored = self._stored
+        size = math.prod(self.grid) * stored.dtype.itemsize
+        try:
+            with ImageOpener(str(self.path)) as stream:
+                stream.seek(stored.offset)
+                for _ in range(self.count):
+                    raw = np.frombuffer(stream.read(size), stored.dtype)
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        volume = raw.reshape(self.grid, order="F").astype(np.float32)
+                        volume *= np.float32(stored.slope)
+                        volume += np.float32(stored.inter)
+                    yield volume
+                stream.read(1)  # gzip verifies its checksum only at the end
+        except _DAMAGE as error:
+            raise InputError(f"{self.path}: is cut short or damaged; copy it again") from error
+
+
+def open_image(path: Path) -> Image:
+    """Read and check a header, or raise `InputError`."""
+    path = Path(path)
+    require_content(path)
+    try:
+        image = nib.load(path)
+        if not isinstance(image, nib.Nifti1Image):
+            raise ImageFileError("convert it to .nii or .nii.gz")
+    except _DAMAGE as error:
+        raise InputError(f"{path}: is not a readable NIfTI image ({error})") from error
+    shape = tuple(int(size) for size in image.shape) + (1,) * (3 - image.ndim)
+    with naming(path):
+        _check_size(shape, image.get_data_dtype(), path)
+        affine, differ, code = _placement(image.header, shape)
+    return Image(path, shape, affine, differ, code in _TEMPLATE_CODES, image.dataobj)
+
+
+def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A whole image as float32, and its affine."""
+    image = open_image(path)
+    array = np.empty((*image.grid, image.count), np.float32, order="F")
+    for index, volume in enumerate(image.volumes()):
+        array[..., index] = volume
+    return array.reshape(image.shape, order="F"), image.affine
+
+
+def save_image(path: Path, array: np.ndarray, affine: np.ndarray) -> None:
+    """Write `.nii` or `.nii.gz` atomically, with equal sform and qform.
+
+    Booleans are stored as uint8 and 64-bit types as their 32-bit kin.
+    """
+    narrower = {"bool": "uint8", "float16": "float32", "float64": "float32", "int64": "int32"}
+    dtype = np.dtype(narrower.get(array.dtype.name, array.dtype.name))
+    header = nib.Nifti1Header()
+    header.set_data_shape(array.shape)
+    header.set_data_dtype(dtype)
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header.set_xyzt_units("mm", "sec")
+    header.set_data_offset(header.single_vox_offset)
+    # Run-length coding removes the background. The digits of fitted values hardly compress, so
+    # a search for longer matches would take several times as long and gain little.
+    packer = zlib.compressobj(1, wbits=31, memLevel=9, strategy=zlib.Z_RLE)
+    packed = Path(path).suffix == ".gz"
+    pack = packer.compress if packed else bytes
+    with replacing(Path(path)) as partial, partial.open("wb") as stream:
+        stream.write(pack(header.binaryblock.ljust(header.single_vox_offset, b"\0")))
+        for index in np.ndindex(array.shape[:2:-1]):
+            stream.write(pack(array[(..., *index[::-1])].astype(dtype).tobytes("F")))
+        if packed:
+            stream.write(packer.flush())
+
+
+def _check_size(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> None:
+    size = " x ".join(map(str, shape))
+    if dtype.kind not in "iuf":
+        raise InputError(f"holds {dtype.name} voxels; real-valued (magnitude) data are needed")
+    if min(shape) < 1:
+        raise InputError(f"has no voxels (size {size})")
+    for count, limit, what in (
+        (math.prod(shape[:3]), MAX_VOXELS, "voxels per volume"),
+        (math.prod(shape[3:]), MAX_VOLUMES, "volumes"),
+        (math.prod(shape), MAX_VALUES, "values"),
+    ):
+        if count > limit:
+            raise InputError(f"its size, {size}, is over the limit of {limit:,} {what}; crop it")
+    room = path.stat().st_size * (1 if path.suffix == ".nii" else _BEST_GZIP_RATIO)
+    if math.prod(shape) * dtype.itemsize > room:
+        raise InputError(f"is cut short: too small for the {size} voxels its header declares")
+
+
+def _placement(header: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, bool, int]:
+    """The affine, whether the other form disagrees with it, and its NIfTI code."""
+    sform, code = header.get_sform(coded=True)
+    try:
+        qform, qform_code = header.get_qform(coded=True)
+    except (ValueError, HeaderDataError):
+        qform, qform_code = None, 0
+    affine = qform if sform is None else sform
+    if affine is None:
+        raise InputError(
+            "has neither an sform nor a qform, so left and right are unknown; convert it again"
+        )
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError("its affine is singular or not finite; convert it again")
+    if qform is None or not np.isfinite(qform).all():
+        return affine, False, code
+    if np.linalg.det(affine) * np.linalg.det(qform) < 0:
+        raise InputError(
+            "its sform and qform disagree on left and right; find out which is correct and copy "
+            "it over the other (fslorient -copysform2qform or -copyqform2sform)"
+        )
+    return affine, not same_grid(shape, affine, qform), code or qform_code

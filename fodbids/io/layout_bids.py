@@ -1,0 +1,232 @@
+"""Diffusion runs of a raw or preprocessed BIDS dataset, found with pybids."""
+
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Collection
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
+from bids_validator import BIDSValidator
+from sqlalchemy.exc import SQLAlchemyError
+
+from fodbids.errors import InputError, InvalidDataset
+from fodbids.io.naming import entities
+from fodbids.io.runs import Run, Runs, Skipped, stem
+from fodbids.io.text import read_json
+
+_DATABASE = "layout_index.sqlite"
+_IMAGES = {"suffix": "dwi", "extension": [".nii", ".nii.gz"]}
+_SHORT_NAMES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "dir": "direction",
+    "rec": "reconstruction",
+}
+
+
+def find_bids_runs(
+    root: Path,
+    subjects: Collection[str],
+    *,
+    filter_file: Path | None,
+    database_dir: Path | None,
+    validate: bool,
+    preprocessed: bool = False,
+    qsiprep: bool = False,
+) -> Runs:
+    """The runs of some subjects, or of all if none are named."""
+    description = _description(root, validate)
+    pipelines = _pipelines(root, description)
+    qsiprep = qsiprep or "qsiprep" in pipelines[:1]
+    derivative = preprocessed or qsiprep or description.get("DatasetType") == "derivative"
+    layout = _stored_layout(root, database_dir) if database_dir else _index(root, subjects)
+    images = _query(layout, root, {})
+    passing = set(_query(layout, root, _filters(filter_file, layout)) if filter_file else images)
+    companions = _Companions(root)
+    used, skipped = [], []
+    for path in images:
+        pairs, folders = entities(path.name), path.relative_to(root).parts[:-1]
+        subject = folders[0].removeprefix("sub-")
+        if subjects and subject not in subjects:
+            continue
+        finished = derivative or pairs.get("desc") == "preproc"
+        if path not in passing:
+            reason = "excluded by the filter file"
+        else:
+            reason = _name_fault(path.relative_to(root), strict=validate and not finished)
+        if reason:
+            skipped.append(Skipped(path, subject, reason))
+        else:
+            used.append(companions.run(path, preprocessed=finished, qsiprep=qsiprep))
+    return Runs(tuple(used), tuple(skipped))
+
+
+def _description(root: Path, validate: bool) -> dict[str, Any]:
+    path = root / "dataset_description.json"
+    if not os.path.lexists(path) and not validate:
+        return {}
+    if not os.path.lexists(path):
+        raise InvalidDataset(
+            f"{root}: is not a BIDS dataset: it has no {path.name}. "
+            "Check the path, add the file, or pass --skip-bids-validation"
+        )
+    # Even without validation a damaged file is refused: it decides how vectors are read.
+    try:
+        description = read_json(path)
+    except InputError as error:
+        raise InvalidDataset(str(error)) from error
+    missing = [key for key in ("Name", "BIDSVersion") if key not in description]
+    if validate and missing:
+        raise InvalidDataset(f"{path}: lacks {missing[0]!r}; add it or pass --skip-bids-validation")
+    return description
+
+
+def _pipelines(root: Path, description: dict[str, Any]) -> list[str]:
+    """Lower-case names of the programs that made a dataset, the last to run first."""
+    listed = description.get("GeneratedBy", [description.get("PipelineDescription", {})])
+    if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
+        raise InvalidDataset(
+            f"{root / 'dataset_description.json'}: GeneratedBy must be a list of objects"
+        )
+    return [str(entry.get("Name", "")).strip().lower() for entry in listed]
+
+
+def _index(root: Path, subjects: Collection[str], database_dir: Path | None = None) -> BIDSLayout:
+    """Index the subjects' dwi folders by name alone, so no unrelated file is ever opened."""
+    labels = "|".join(map(re.escape, subjects)) or "[^/]+"
+    unrelated = re.compile(rf"^(?!/sub-({labels})(/ses-[^/]+)?(/dwi(/[^./][^/]*)?)?$)")
+    indexer = BIDSLayoutIndexer(validate=False, ignore=[unrelated], index_metadata=False)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return BIDSLayout(
+                root,
+                validate=False,
+                config=["bids", "derivatives"],
+                indexer=indexer,
+                database_path=database_dir,
+            )
+    except OSError as error:
+        raise InputError(f"{error.filename or root}: cannot be read ({error.strerror})") from error
+
+
+def _stored_layout(root: Path, folder: Path) -> BIDSLayout:
+    """Open a pybids database. A missing one is made for all subjects, so that jobs can share it."""
+    try:
+        if not (folder / _DATABASE).exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder) as partial:
+                _index(root, (), Path(partial))
+                os.replace(Path(partial, _DATABASE), folder / _DATABASE)
+        with warnings.catch_warnings(action="ignore"):
+            layout = BIDSLayout(root, validate=False, database_path=folder)
+    except (OSError, ValueError, AttributeError, SQLAlchemyError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{folder}: cannot be used as a pybids database ({cause})") from error
+    if Path(layout.root).resolve() != root.resolve():
+        raise InputError(f"{folder}: is the database of {layout.root}, not of {root}")
+    return layout
+
+
+def _query(layout: BIDSLayout, root: Path, filters: dict[str, Any]) -> list[Path]:
+    found = layout.get(return_type="filename", invalid_filters="allow", **(_IMAGES | filters))
+    paths = [Path(name).relative_to(layout.root) for name in found]
+    pattern = re.compile(r"sub-[^/]+(/ses-[^/]+)?/dwi/[^./][^/]*")
+    return sorted(root / path for path in paths if pattern.fullmatch(path.as_posix()))
+
+
+def _filters(path: Path, layout: BIDSLayout) -> dict[str, Any]:
+    """The `dwi` query of a filter file, in which null means absent and "*" present."""
+    query = read_json(path).get("dwi")
+    if not isinstance(query, dict):
+        raise InputError(f'{path}: needs a "dwi" query, such as {{"dwi": {{"session": "1"}}}}')
+    known = {name for config in layout.config.values() for name in config.entities}
+    filters = {}
+    for key, given in query.items():
+        name = _SHORT_NAMES.get(key, key)
+        if name not in known:
+            raise InputError(f"{path}: {key!r} is not a BIDS entity")
+        values = given if isinstance(given, list) else [given]
+        for value in values:
+            plain = isinstance(value, str | int) and (name != "run" or str(value).isdecimal())
+            if not plain and value not in (None, "*"):
+                raise InputError(f"{path}: {value!r} is not a valid value for {key!r}")
+        filters[name] = [
+            {None: Query.NONE, "*": Query.ANY}.get(value, str(value)) for value in values
+        ]
+    return filters
+
+
+def _name_fault(path: Path, strict: bool) -> str | None:
+    pairs = entities(path.name)
+    if pairs.get("part", "mag") != "mag":
+        return f"holds the {pairs['part']} part, not the magnitude"
+    if [f"{key}-{pairs[key]}" for key in ("sub", "ses") if key in pairs] != list(path.parts[:-2]):
+        return "its name and its folder disagree on the subject or session"
+    if strict and not BIDSValidator().is_bids(f"/{path.as_posix()}"):
+        return "its name is not valid BIDS; pass --skip-bids-validation to use it"
+    return None
+
+
+class _Companions:
+    """Finds the files that apply to an image under the BIDS inheritance principle."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._names = cache(lambda folder: sorted(os.listdir(folder)) if folder.is_dir() else [])
+
+    def run(self, dwi: Path, *, preprocessed: bool, qsiprep: bool) -> Run:
+        pairs = entities(dwi.name)
+        tables, problem = {}, None
+        for kind in ("bval", "bvec", "b"):
+            found = self._applicable(dwi, f"dwi.{kind}")
+            tables[kind] = found[-1] if found else None
+            rivals = [path for path in found[:-1] if path.parent == found[-1].parent]
+            for rival in rivals:
+                if not entities(rival.name).items() < entities(found[-1].name).items():
+                    problem = f"both {rival.name} and {found[-1].name} apply to it; keep one"
+        return Run(
+            dwi=dwi,
+            source=stem({key: value for key, value in pairs.items() if key != "desc"}),
+            subject=pairs["sub"],
+            session=pairs.get("ses"),
+            bval=tables["bval"],
+            bvec=tables["bvec"],
+            world_table=tables["b"] if preprocessed or not tables["bvec"] else None,
+            convention="voxel" if qsiprep else "fsl",
+            mask=self._mask(dwi) if preprocessed else None,
+            sidecars=tuple(self._applicable(dwi, "dwi.json")),
+            preprocessed=preprocessed,
+            dataset=self._root,
+            problem=problem,
+        )
+
+    def _applicable(self, dwi: Path, ending: str) -> list[Path]:
+        """From the top folder down, and within a folder from general to specific."""
+        own = entities(dwi.name).items()
+        found = [
+            folder / name
+            for folder in dwi.parents[: len(dwi.relative_to(self._root).parts)]
+            for name in self._names(folder)
+            if name.endswith(ending)
+            and name == f"{stem(entities(name))}_{ending}".removeprefix("_")
+            and entities(name).items() <= own
+        ]
+        return sorted(found, key=lambda path: (len(path.parts), len(entities(path.name))))
+
+    def _mask(self, dwi: Path) -> Path | None:
+        """The most specific brain mask beside the image and in its space."""
+        own = entities(dwi.name) | {"desc": "brain"}
+        names = [
+            name
+            for name in self._names(dwi.parent)
+            if name.startswith("sub-")
+            and name.endswith(("_mask.nii", "_mask.nii.gz"))
+            and entities(name).items() <= own.items()
+            and entities(name).get("space") == own.get("space")
+        ]
+        return dwi.with_name(max(names, key=lambda name: len(entities(name)))) if names else None

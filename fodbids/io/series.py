@@ -1,0 +1,61 @@
+"""The volumes of a run, or of several merged runs, read without holding the whole image."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+
+from fodbids.core.frames import same_grid
+from fodbids.errors import InputError
+from fodbids.io.images import Image
+
+_HELD_VALUES = 64_000_000
+
+
+class Series:
+    """Images on one grid, end to end. Small ones are decompressed once, large ones per pass."""
+
+    def __init__(self, images: Sequence[Image]) -> None:
+        first = images[0]
+        for image in images:
+            if len(image.shape) > 4 and image.count != max(image.shape[3:]):
+                raise InputError(f"{image.path}: has {len(image.shape)} dimensions, not 4")
+            if image.grid != first.grid or not same_grid(first.grid, first.affine, image.affine):
+                raise InputError(
+                    f"{image.path}: is not on the grid of {first.path.name}, so the two cannot "
+                    "be merged; align them first or fit them separately"
+                )
+        self.images = images
+        self.part = np.repeat(np.arange(len(images)), [image.count for image in images])
+        self._held: list[np.ndarray] = []
+
+    def means(self, *groups: np.ndarray) -> list[np.ndarray]:
+        """The mean of the volumes that each (N,) boolean array selects."""
+        grid = self.images[0].grid
+        if not self._held and math.prod(grid) * len(self.part) <= _HELD_VALUES:
+            self._held = list(self._read())
+        means = [np.zeros(grid, np.float32, order="F") for _ in groups]
+        for index, volume in enumerate(self._volumes()):
+            for mean, group in zip(means, groups, strict=True):
+                if group[index]:
+                    with np.errstate(invalid="ignore"):
+                        mean += volume / np.float32(group.sum())
+        return means
+
+    def masked(self, mask: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """(V, len(volumes)) values inside a mask. This is the last pass: it frees what is held."""
+        inside = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+        signal = np.empty((len(inside), len(volumes)), np.float32)
+        columns = {int(volume): column for column, volume in enumerate(volumes)}
+        for index, volume in enumerate(self._volumes()):
+            if index in columns:
+                signal[:, columns[index]] = volume.ravel("F")[inside]
+        self._held = []
+        return signal
+
+    def _volumes(self) -> Iterable[np.ndarray]:
+        return self._held or self._read()
+
+    def _read(self) -> Iterator[np.ndarray]:
+        return chain.from_iterable(image.volumes() for image in self.images)
