@@ -1,0 +1,1 @@
+"""Orientation distributions from 3-D microscopy, by structure tensor (Trinkle et al.)."""
