@@ -39,5 +39,41 @@ MODELS = MappingProxyType(
             "all",
             "shipped",
         ),
+        "csd": Model("csd:estimate", "constrained spherical deconvolution", "single"),
+        "msmt": Model(
+            "msmt:estimate",
+            "multi-shell, multi-tissue constrained spherical deconvolution",
+            "all",
+        ),
+        "mlp": Model(
+            "networks.estimator:estimate",
+            "the multilayer perceptron of Karimi et al. (2021)",
+            "single",
+            "trained",
+        ),
+        "cnn2d": Model(
+            "networks.estimator:estimate",
+            "a convolutional network on the cyclically shifted signal (Koppers and Merhof 2016)",
+            "single",
+            "trained",
+        ),
+        "cnn3d": Model(
+            "networks.estimator:estimate",
+            "a convolutional network on 3x3x3 voxels (Lin et al. 2019)",
+            "single",
+            "trained",
+        ),
+        "shvoxel": Model(
+            "networks.estimator:estimate",
+            "the voxel-wise spherical-harmonic network of Yao et al. (2023)",
+            "single",
+            "trained",
+        ),
+        "shpatch": Model(
+            "networks.estimator:estimate",
+            "the patch-wise spherical-harmonic network of Yao et al. (2023)",
+            "single",
+            "trained",
+        ),
     }
 )

@@ -1,0 +1,91 @@
+"""Climb an fODF to its nearest maximum.
+
+On the sphere, even SH up to order L span the same functions as symmetric tensors of rank L.
+Contracting such a tensor L - 2 times with a direction leaves a 3x3 matrix that holds the value,
+gradient and Hessian there, with no trigonometry and no poles.
+
+A tensor is stored by its distinct entries: the one with L - r indices x, r - c indices y and
+c indices z is at r(r+1)/2 + c.
+"""
+
+from functools import cache
+from math import comb, sqrt
+
+import numpy as np
+from numba import njit, uint64
+
+from fodbids.core import harmonics, sphere
+
+
+def tensor_basis(axes: np.ndarray, order: int) -> np.ndarray:
+    """(N, C) matrix from a tensor's entries to its values at (N, 3) unit axes."""
+    x, y, z = axes.T
+    return np.column_stack(
+        [
+            comb(order, r) * comb(r, c) * x ** (order - r) * y ** (r - c) * z**c
+            for r in range(order + 1)
+            for c in range(r + 1)
+        ]
+    )
+
+
+@cache
+def sh_to_tensor(order: int) -> np.ndarray:
+    """(C, C) matrix such that `sh @ matrix` is the same function as a tensor."""
+    axes = sphere.hemisphere(4 * harmonics.coefficient_count(order))
+    return np.linalg.lstsq(tensor_basis(axes, order), harmonics.basis(axes, order))[0].T
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def climb(
+    tensor: np.ndarray, order: int, x: float, y: float, z: float, tolerance: float, work: np.ndarray
+) -> tuple[float, float, float, float]:
+    """Newton's method from the unit vector (x, y, z), until a step is below `tolerance` radians.
+
+    Returns the direction and amplitude of the maximum; the amplitude is 0 if none was reached.
+    `work` is scratch space of the tensor's size.
+    """
+    for _ in range(20):
+        for i in range(len(tensor)):
+            work[i] = tensor[i]
+        for rank in range(order, 2, -1):
+            at = 0
+            for r in range(1, rank + 1):
+                for i in range(at, at + r):  # unsigned indices skip the test for negative ones
+                    work[uint64(i)] = (
+                        x * work[uint64(i)] + y * work[uint64(i + r)] + z * work[uint64(i + r + 1)]
+                    )
+                at += r
+        xx, xy, xz, yy, yz, zz = work[0], work[1], work[2], work[3], work[4], work[5]
+        gx, gy, gz = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
+        value = gx * x + gy * y + gz * z
+
+        # Slope (ga, gb) and negated curvature (aa, ab, bb) along tangents a and b, over `order`.
+        sign = 1.0 if z >= 0 else -1.0
+        k = -1 / (sign + z)
+        ax, ay, az = 1 + sign * x * x * k, sign * x * y * k, -sign * x
+        bx, by, bz = x * y * k, sign + y * y * k, -y
+        ga, gb = gx * ax + gy * ay + gz * az, gx * bx + gy * by + gz * bz
+        mx, my = xx * ax + xy * ay + xz * az, xy * ax + yy * ay + yz * az
+        mz = xz * ax + yz * ay + zz * az
+        along_a = mx * ax + my * ay + mz * az
+        aa = value - (order - 1) * along_a
+        ab = -(order - 1) * (mx * bx + my * by + mz * bz)
+        bb = value - (order - 1) * (xx + yy + zz - value - along_a)
+
+        # Shift the curvature where it is too flat or convex, so the step is uphill and short.
+        flattest = (aa + bb) / 2 - sqrt((aa - bb) * (aa - bb) / 4 + ab * ab)
+        needed = 0.7 * order * sqrt(ga * ga + gb * gb) + 1e-30
+        if flattest < needed:
+            aa, bb = aa + needed - flattest, bb + needed - flattest
+        determinant = aa * bb - ab * ab
+        if determinant <= 0:
+            break
+        da, db = (bb * ga - ab * gb) / determinant, (aa * gb - ab * ga) / determinant
+        scale = 1 / sqrt(1 + da * da + db * db)
+        x = scale * (x + da * ax + db * bx)
+        y = scale * (y + da * ay + db * by)
+        z = scale * (z + da * az + db * bz)
+        if da * da + db * db < tolerance * tolerance:
+            return x, y, z, value + order * (ga * da + gb * db) / 2
+    return x, y, z, 0.0
