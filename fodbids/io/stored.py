@@ -1,0 +1,94 @@
+"""Read back what the participant level wrote for a run."""
+
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fodbids.errors import InputError
+from fodbids.io.derivatives import read_json
+from fodbids.io.images import load_image
+from fodbids.io.naming import RunNames, entities, sidecar_of
+
+
+class StoredRun:
+    """A run's QC file and the images it lists."""
+
+    def __init__(self, names: RunNames) -> None:
+        self.names, self.source = names, names.source
+        self.subject = entities(names.source)["sub"]
+        self.qc: dict[str, Any] = read_json(names.qc) or {
+            "Status": "failed",
+            "Reason": f"{names.qc.name} is damaged; run the participant level again",
+        }
+
+    @property
+    def used(self) -> bool:
+        """Whether it was processed, as opposed to skipped or failed."""
+        return self.qc.get("Status") == "used"
+
+    @property
+    def models(self) -> list[str]:
+        """The finished models that were fitted to the scan as it was last read."""
+        scan = self.qc.get("Fingerprint", {}).get("Scan")
+        return [
+            model
+            for model, entry in self.qc.get("Models", {}).items()
+            if self.used
+            and entry.get("Status") == "done"
+            and entry.get("Fingerprint", {}).get("Scan") == scan
+        ]
+
+    @property
+    def gradient_check(self) -> dict[str, Any]:
+        """The verdict on the gradient table."""
+        return self.qc.get("Input", {}).get("GradientCheck", {})
+
+    @property
+    def wrong_gradients(self) -> bool:
+        """Whether it was fitted with a table that failed the check."""
+        check = self.gradient_check
+        return check.get("Passed") is False and not check.get("Corrected")
+
+    def outputs(self, model: str) -> list[Path]:
+        """A model's files. Others of its name may be left from an earlier command."""
+        folder = self.names.qc.parent
+        return [folder / Path(name).name for name in self.qc["Models"][model].get("Outputs", [])]
+
+    def spaces(self, model: str) -> list[str]:
+        """Labels of the template spaces that a model's fODFs were resampled to."""
+        ending = self.names.dwimap(model, "fod").name.removeprefix(self.source)
+        return [
+            path.name.removesuffix(ending).partition("_space-")[2]
+            for path in self.outputs(model)
+            if path.name.endswith(ending) and path.name != self.source + ending
+        ]
+
+    def registration(self, space: str) -> dict[str, Any]:
+        """The sidecar of the transform to a template."""
+        return read_json(sidecar_of(self.names.in_space(space).transform))
+
+    @cached_property
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """The boolean mask and its affine."""
+        mask, affine = load_image(self.names.mask)
+        return mask > 0, affine
+
+    @cached_property
+    def fa(self) -> np.ndarray:
+        """(X, Y, Z) fractional anisotropy."""
+        return load_image(self.names.tensor_map("fa"))[0]
+
+    def mean_fa(self) -> float | None:
+        """The mean over the mask, without keeping the image; None if it cannot be read."""
+        with suppress(InputError):
+            fa = load_image(self.names.tensor_map("fa"))[0]
+            return float(fa.sum(dtype=float) / self.qc["Input"]["MaskVoxels"])
+        return None
+
+    def anatomy(self) -> np.ndarray:
+        """(X, Y, Z, 2) b=0 and FA, to register by. The brightest fluid is cut off."""
+        b0 = load_image(self.names.reference)[0]
+        return np.stack([np.minimum(b0, np.percentile(b0[self.grid[0]], 98)), self.fa], -1)

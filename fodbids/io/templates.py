@@ -1,0 +1,136 @@
+"""Find a template in a TemplateFlow folder, downloading it only on request.
+
+The folder is searched directly, because importing TemplateFlow's client writes to it, which
+fails where it is mounted read-only.
+"""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fodbids.errors import InputError
+from fodbids.io.images import load_image
+from fodbids.io.naming import entities
+
+_SPEC = re.compile(r"[A-Za-z0-9]+(:(res|cohort)-[A-Za-z0-9]+)*")
+_CONTRASTS = ("T1w", "T2w", "T2star", "UNIT1")
+_USUAL_RESOLUTION = "2"
+
+
+@dataclass(frozen=True)
+class Template:
+    """Images of one template on one grid; `label` follows `space-` in file names."""
+
+    label: str
+    images: tuple[Path, ...]
+    mask: Path
+
+    def load(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (X, Y, Z, contrasts) images, zero outside the brain; its mask; and the affine."""
+        values, affine = load_image(self.mask)
+        mask = values > 0.5
+        if mask.ndim != 3 or not mask.any():
+            raise InputError(f"{self.mask} is not a 3D mask with any voxel set")
+        channels = []
+        for path in self.images:
+            image, image_affine = load_image(path)
+            if image.shape != mask.shape or not np.allclose(image_affine, affine, atol=1e-2):
+                raise InputError(f"{path} is not on the grid of {self.mask.name}")
+            channels.append(np.nan_to_num(image) * mask)
+        return np.stack(channels, -1), mask, affine
+
+
+def space_label(spec: str) -> str:
+    """`NAME[:res-N][:cohort-N]` as it follows `space-` in file names."""
+    if not _SPEC.fullmatch(spec):
+        raise InputError(
+            f"output space {spec!r} is not of the form NAME[:res-N][:cohort-N], "
+            "such as MNI152NLin2009cAsym:res-2"
+        )
+    name, *modifiers = spec.split(":")
+    return "_".join([name, *sorted(modifiers)])
+
+
+def find_template(spec: str, *, fetch: bool = False) -> Template:
+    """The template named as `NAME[:res-N][:cohort-N]`, once its files are known to load."""
+    label = space_label(spec)
+    name, asked = label.partition("_")[0], entities(label)
+    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser()
+    if fetch:
+        _fetch(home.absolute(), name, asked)
+    files = _select(home.absolute() / f"tpl-{name}", asked, _has_content)
+    if not files:
+        raise InputError(
+            f"template {spec} is not in {home}: it needs a brain mask and a T1w or T2w image "
+            "that are not empty placeholders. Run once with --fetch-templates on a machine with "
+            "internet access, or point TEMPLATEFLOW_HOME at a filled TemplateFlow folder"
+        )
+    template = Template(label, tuple(files[1:]), files[0])
+    try:
+        template.load()
+    except InputError as error:
+        raise InputError(f"template {spec} is damaged; fetch it again: {error}") from error
+    return template
+
+
+def _has_content(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def _number(label: str) -> str:
+    """TemplateFlow writes some labels as `02` and others as `2`."""
+    return label.lstrip("0") or label
+
+
+def _select(folder: Path, asked: dict[str, str], usable: Callable[[Path], bool]) -> list[Path]:
+    """A brain mask and then one image per contrast, all of one resolution; or nothing."""
+    listed = {path: entities(path.name) for path in sorted(folder.glob("**/tpl-*.nii*"))}
+    cohorts = {found["cohort"] for found in listed.values() if "cohort" in found}
+    if cohorts and "cohort" not in asked:
+        raise InputError(
+            f"template {folder.name.removeprefix('tpl-')} needs a cohort: "
+            f"add one of {', '.join(f':cohort-{cohort}' for cohort in sorted(cohorts))}"
+        )
+    by_resolution: dict[str, dict[str, Path]] = {}
+    for path, found in listed.items():
+        suffix = path.name.partition(".")[0].rpartition("_")[2]
+        part = found.get("desc", found.get("label"))
+        wanted = part == "brain" or (part is None and suffix != "mask")
+        wanted &= found.keys() <= {"tpl", "cohort", "res", "desc", "label"}
+        wanted &= all(_number(found.get(key, "")) == _number(asked[key]) for key in asked)
+        if wanted and usable(path):
+            by_resolution.setdefault(_number(found.get("res", "")), {}).setdefault(suffix, path)
+    for resolution in sorted(by_resolution, key=lambda label: (label != _USUAL_RESOLUTION, label)):
+        files = by_resolution[resolution]
+        images = [files[suffix] for suffix in _CONTRASTS if suffix in files]
+        if images and "mask" in files:
+            return [files["mask"], *images]
+    return []
+
+
+def _fetch(home: Path, name: str, asked: dict[str, str]) -> None:
+    """Have TemplateFlow download the files that `_select` would choose from its whole archive."""
+    try:
+        from filelock import FileLock
+        from templateflow import TemplateFlowClient
+
+        client = TemplateFlowClient(home)
+        home.mkdir(parents=True, exist_ok=True)
+        with FileLock(home / ".fodbids.lock"):
+            client.cache.update(local=True, overwrite=False, silent=True)
+            files = _select(home / f"tpl-{name}", asked, lambda path: True)
+            if not files:
+                raise InputError(
+                    f"TemplateFlow has no {name} with a brain mask and an anatomical image"
+                    + "".join(f", {key} {value}" for key, value in asked.items())
+                )
+            for path in files:
+                if not _has_content(path):
+                    exactly = client.cache.layout.get_file(path).get_entities(metadata=False)
+                    client.get(**{"desc": None, "atlas": None, "hemi": None, **exactly})
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"could not download template {name} into {home}: {error}") from error

@@ -1,0 +1,152 @@
+"""The group level's tables: what their columns mean, and the statistics that fill them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from fodbids.core.statistics import OUTLIER_SCORE, holm, outlier_scores, paired_tests
+from fodbids.io.stored import StoredRun
+
+Row = dict[str, Any]
+
+MEASURES = {
+    "acc": "ACC",
+    "jsd": "JSD (nats)",
+    "symmetrised_kl": "Symmetrised KL (nats)",
+    "waae": "WAAE (°)",
+    "peak_angle": "Largest-peak angle (°)",
+}
+QUALITY = {
+    "snr": "SNR",
+    "neighbour_correlation": "Neighbour correlation",
+    "mask_volume": "Mask volume (ml)",
+    "mean_fa": "Mean FA",
+}
+_BAD_ONLY_IF_LOW = ("snr", "neighbour_correlation")
+
+_RUN = {"participant_id": "The subject", "source": "The run's entities"}
+_MEASURED = {
+    "model": "The model that was measured",
+    "voxels": "White-matter voxels over which the measures are means",
+    "acc": "Angular correlation coefficient of the fODFs",
+    "jsd": "Jensen-Shannon divergence of the fODFs, in nats",
+    "symmetrised_kl": "Mean of the two Kullback-Leibler divergences of the fODFs, in nats",
+    "waae": "Weighted average angular error of the peaks, in degrees",
+    "peak_angle": "Angle between the largest peaks, in degrees",
+    "included": "Whether the row enters plots and tests; false if a gradient table looks wrong",
+}
+COLUMNS = {
+    "agreement": {**_RUN, "reference": "The model taken as the truth", **_MEASURED},
+    "consistency": {
+        **_RUN,
+        "first": "The run of the same subject that this one was aligned with",
+        **_MEASURED,
+        "rotation": "Rotation of the head between the runs, in degrees",
+        "translation": "Displacement of the brain's centre between the runs, in mm",
+        "fa_correlation": "Correlation of the FA maps after alignment",
+    },
+    "tests": {
+        "analysis": "The table that was tested: agreement or consistency",
+        "measure": "Its column",
+        "first": "A model",
+        "second": "The model it is compared with",
+        "count": "Subjects with both models; each gives the mean over its included rows",
+        "difference": "Mean of first minus second",
+        "low": "Lower end of the 95 % confidence interval of the difference",
+        "high": "Upper end of the 95 % confidence interval of the difference",
+        "t": "Paired t statistic",
+        "t_p": "Its two-sided p-value",
+        "t_p_holm": "The same, Holm-adjusted over the model pairs of this analysis and measure",
+        "wilcoxon": "Wilcoxon signed-rank statistic",
+        "wilcoxon_p": "Its two-sided p-value",
+        "wilcoxon_p_holm": "The same, Holm-adjusted likewise",
+    },
+    "qc": {
+        **_RUN,
+        "status": "used, skipped or failed",
+        "reason": "Why the run was skipped or failed",
+        "gradient_check": "passed, inconclusive, corrected or failed",
+        "snr": "Signal-to-noise ratio of white matter at b=0",
+        "neighbour_correlation": "Correlation between volumes of neighbouring directions",
+        "mask_volume": "Volume of the mask, in ml",
+        "mean_fa": "Mean fractional anisotropy in the mask",
+        "outliers": f"Columns whose robust z-score among the runs is beyond {OUTLIER_SCORE}",
+    },
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Rows of measures, one for each model and each run or pair of runs."""
+
+    name: str
+    rows: Sequence[Row]
+
+    @property
+    def models(self) -> list[str]:
+        """The models that have an included row."""
+        return list(dict.fromkeys(row["model"] for row in self.rows if row["included"]))
+
+    def by_subject(self, measure: str, model: str, paired_with: str | None = None) -> Row:
+        """Each subject's mean over its included rows, or over those another model has too."""
+        rows = [row for row in self.rows if row["included"] and np.isfinite(row[measure])]
+        shared = {row["source"] for row in rows if row["model"] == (paired_with or model)}
+        values = defaultdict(list)
+        for row in rows:
+            if row["model"] == model and row["source"] in shared:
+                values[row["participant_id"]].append(row[measure])
+        return {subject: float(np.mean(own)) for subject, own in sorted(values.items())}
+
+    def tests(self) -> list[Row]:
+        """Paired tests between every two models, with subjects as units."""
+        rows = []
+        for measure in MEASURES:
+            family = [self._test(measure, *pair) for pair in combinations(self.models, 2)]
+            for column in ("t_p", "wilcoxon_p"):
+                adjusted = holm(np.array([row[column] for row in family]))
+                for row, p in zip(family, adjusted, strict=True):
+                    row[f"{column}_holm"] = float(p)
+            rows += family
+        return rows
+
+    def _test(self, measure: str, first: str, second: str) -> Row:
+        samples = (self.by_subject(measure, a, b) for a, b in ((first, second), (second, first)))
+        result = paired_tests(*(np.array(list(sample.values())) for sample in samples))
+        tested = {"analysis": self.name, "measure": measure, "first": first, "second": second}
+        return tested | asdict(result)
+
+
+def quality_rows(runs: Sequence[StoredRun]) -> list[Row]:
+    """One row per run, with the figures in which it stands out from the others."""
+    rows = [_quality(run) for run in runs]
+    outliers: list[list[str]] = [[] for _ in rows]
+    for column in QUALITY:
+        scores = outlier_scores(np.array([row.get(column) for row in rows], float))
+        for index in np.flatnonzero(
+            (-scores if column in _BAD_ONLY_IF_LOW else np.abs(scores)) > OUTLIER_SCORE
+        ):
+            outliers[index].append(column)
+    return [row | {"outliers": ",".join(own)} for row, own in zip(rows, outliers, strict=True)]
+
+
+def _quality(run: StoredRun) -> Row:
+    row = {
+        "participant_id": f"sub-{run.subject}",
+        "source": run.source,
+        "status": run.qc.get("Status"),
+        "reason": run.qc.get("Reason"),
+    }
+    if not run.used:
+        return row
+    found, check = run.qc.get("Input", {}), run.gradient_check
+    return row | {
+        "gradient_check": "corrected" if check.get("Corrected") else check.get("Status"),
+        "snr": run.qc.get("Calibration", {}).get("SNR"),
+        "neighbour_correlation": found.get("NeighbourCorrelation"),
+        "mask_volume": found.get("MaskVolume"),
+        "mean_fa": run.mean_fa(),
+    }

@@ -1,0 +1,41 @@
+"""Turn values into RGB, from 0 to 1."""
+
+import numpy as np
+
+from fodbids.core.sphere import unit
+
+HEAT = ((30, 40, 120), (30, 130, 160), (90, 190, 110), (245, 215, 60), (235, 80, 50))
+_OUTLINE = (1.0, 0.45, 0.1)
+
+
+def ceiling(values: np.ndarray, percentile: float = 99) -> float:
+    """A value to show at full brightness, unmoved by zeros and by a few extreme values."""
+    positive = values[values > 0]
+    return float(np.percentile(positive, percentile)) if len(positive) else 1.0
+
+
+def grey(values: np.ndarray, top: float) -> np.ndarray:
+    """Black at zero and white at `top`."""
+    return np.clip(values / top, 0, 1)[..., None].repeat(3, -1)
+
+
+def direction(vectors: np.ndarray, top: float) -> np.ndarray:
+    """Red, green and blue for world x, y and z, as bright as the vectors are long."""
+    length = np.linalg.norm(vectors, axis=-1)
+    return np.abs(unit(vectors)) * grey(length, top) ** 0.8
+
+
+def heat(values: np.ndarray, top: float) -> np.ndarray:
+    """The `HEAT` colours from zero to `top`; black where the value is zero."""
+    stops = np.linspace(0, top, len(HEAT))
+    channels = [np.interp(values, stops, channel) for channel in np.transpose(HEAT) / 255]
+    return np.stack(channels, -1) * (values > 0)[..., None]
+
+
+def outlined(rgb: np.ndarray, region: np.ndarray, zoom: int = 3) -> np.ndarray:
+    """An enlarged picture with the edge of a boolean region drawn on it."""
+    rgb, region = (image.repeat(zoom, 0).repeat(zoom, 1) for image in (rgb, region))
+    around = np.pad(region, 1)
+    interior = around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:]
+    rgb[region & ~interior] = _OUTLINE
+    return rgb

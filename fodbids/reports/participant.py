@@ -1,0 +1,61 @@
+"""A subject's report, made from the derivatives alone."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from fodbids.errors import InputError
+from fodbids.io.naming import recorded_runs, report_path
+from fodbids.io.stored import StoredRun
+from fodbids.reports.colours import HEAT
+from fodbids.reports.figures import RunFigures
+from fodbids.reports.page import Notice, write_page
+
+
+def write_report(output_dir: Path, subject: str) -> Path:
+    """Write `sub-<subject>.html`, one page that needs no other file, and return its path."""
+    runs = [StoredRun(names) for names in recorded_runs(output_dir, subject)]
+    if not runs:
+        raise InputError(f"{output_dir}: holds no results for sub-{subject} to report on")
+    return write_page(
+        report_path(output_dir, subject),
+        "participant.html",
+        _notices(runs),
+        title=f"sub-{subject}",
+        runs=runs,
+        figures_of=RunFigures,
+        methods=_methods(runs),
+        heat=", ".join(f"rgb{colour}" for colour in HEAT),
+    )
+
+
+def _notices(runs: Sequence[StoredRun]) -> list[Notice]:
+    """Every warning once, with the runs and models it concerns."""
+    concerned: dict[tuple[str, bool], list[str]] = defaultdict(list)
+    for run in runs:
+        for notice in _run_notices(run):
+            concerned[notice.text, notice.grave].append(notice.about)
+    return [Notice(", ".join(about), text, grave) for (text, grave), about in concerned.items()]
+
+
+def _run_notices(run: StoredRun) -> Iterator[Notice]:
+    if run.qc.get("Status") == "failed":
+        yield Notice(run.source, f"Failed: {run.qc.get('Reason')}", grave=True)
+    if not run.used:
+        return
+    verdict = run.gradient_check.get("Message")
+    for warning in run.qc.get("Warnings", []):
+        yield Notice(run.source, warning, grave=run.wrong_gradients and warning == verdict)
+    for model, entry in run.qc.get("Models", {}).items():
+        about = f"{run.source} ({model})"
+        if entry.get("Status") == "failed":
+            yield Notice(about, f"Failed: {entry.get('Reason')}", grave=True)
+        elif model in run.models:
+            yield from (Notice(about, warning) for warning in entry.get("Warnings", []))
+
+
+def _methods(runs: Sequence[StoredRun]) -> list[str]:
+    """Each distinct paragraph once."""
+    texts = (run.qc.get("Methods", "") for run in runs if run.used)
+    paragraphs = (part for text in texts for part in text.split("\n\n"))
+    return list(dict.fromkeys(filter(None, paragraphs)))

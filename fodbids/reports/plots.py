@@ -1,0 +1,75 @@
+"""The group report's plots, as embedded SVG."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fodbids.reports.cohort import MEASURES, QUALITY, Comparison, Row
+from fodbids.reports.page import data_uri
+
+_BLUE, _RED, _GREY = "#2a6fc0", "#c62828", "#b4bcc8"
+_STYLE = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "svg.hashsalt": "fodbids",
+    "text.parse_math": False,
+}
+
+
+def plot_comparison(comparison: Comparison) -> str:
+    """A panel per measure and a row per model; a line joins the dots of each subject."""
+    models = comparison.models
+    with rc_context(_STYLE):  # type: ignore[arg-type]
+        figure, panels = _panels(list(MEASURES.values()), 0.9 + 0.45 * len(models))
+        for axes, measure in zip(panels, MEASURES, strict=True):
+            columns = [comparison.by_subject(measure, model) for model in models]
+            subjects = sorted({subject for column in columns for subject in column})
+            for subject, offset in zip(subjects, _offsets(len(subjects), 0.16), strict=True):
+                values = [column.get(subject, np.nan) for column in columns]
+                heights = np.arange(len(models)) + offset
+                axes.plot(values, heights, "o-", color=_GREY, lw=0.7, ms=4, mfc=_BLUE, mew=0)
+            for height, column in enumerate(columns):
+                if column:
+                    axes.vlines(np.mean(list(column.values())), height - 0.3, height + 0.3, "k")
+        panels[0].set_yticks(range(len(models)), models)
+        panels[0].set_ylim(len(models) - 0.5, -0.5)
+        return _embedded(figure)
+
+
+def plot_quality(rows: Sequence[Row]) -> str:
+    """A dot per run for each quality figure, with outliers in red."""
+    with rc_context(_STYLE):  # type: ignore[arg-type]
+        figure, panels = _panels(list(QUALITY.values()), 1.4)
+        for axes, column in zip(panels, QUALITY, strict=True):
+            values = np.array([row.get(column) for row in rows], float)
+            colours = [_RED if column in row["outliers"].split(",") else _BLUE for row in rows]
+            axes.scatter(values, _offsets(len(rows), 0.6), 20, colours, linewidths=0)
+            axes.spines["left"].set_visible(False)
+        panels[0].set(yticks=[], ylim=(1, -1))
+        return _embedded(figure)
+
+
+def _panels(titles: Sequence[str], height: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure((11.5, height), layout="constrained")
+    panels = list(figure.subplots(1, len(titles), sharey=True, squeeze=False)[0])
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(title)
+        axes.locator_params("x", nbins=4)
+        axes.margins(x=0.1)
+    return figure, panels
+
+
+def _offsets(count: int, reach: float) -> np.ndarray:
+    return np.linspace(-reach, reach, count + 2)[1:-1]
+
+
+def _embedded(figure: Figure) -> str:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="svg", metadata={"Date": None})
+    return data_uri(stream.getvalue(), "svg+xml")
