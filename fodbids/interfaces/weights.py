@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from fodbids.core.calibration import Calibration
 from fodbids.core.parallel import Workers
@@ -13,11 +14,12 @@ from fodbids.estimators.contract import Weights
 from fodbids.estimators.networks.design import Design, check_shell
 from fodbids.estimators.registry import MODELS
 from fodbids.io import model_cache
+from fodbids.io.text import naming
 from fodbids.io.weights import load_weights, shipped_path
 from fodbids.simulation.karimi import Protocol
-from fodbids.training.recipes import QUICK, REVISION, Recipe
+from fodbids.training.recipes import QUICK, REVISION
 
-_LOG = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def weights_for(
@@ -41,13 +43,11 @@ def weights_for(
         return load_weights(shipped_path(model))
     if model_file is None:
         protocol = Protocol.nearest(scan.gradients, calibration.diffusivities)
-        return cached_network(model, protocol, QUICK[model], cache_dir, seed, workers)
+        return _cached(model, protocol, cache_dir, seed, workers)
     weights = read_model_file(model_file, [model])
     if origin == "trained":
-        try:
+        with naming(model_file):
             check_shell(weights, scan.gradients)
-        except InputError as error:
-            raise InputError(f"{model_file}: {error}") from error
     return weights
 
 
@@ -88,16 +88,16 @@ def read_model_file(path: Path, models: Sequence[str]) -> Weights:
     return weights
 
 
-def cached_network(
-    model: str, protocol: Protocol, recipe: Recipe, cache_dir: Path, seed: int, workers: Workers
+def _cached(
+    model: str, protocol: Protocol, cache_dir: Path, seed: int, workers: Workers
 ) -> Weights:
     """A network trained on simulation, by this call unless an earlier one did it."""
 
-    def train(checkpoints: model_cache.Checkpoints) -> Weights:
+    def train(**checkpoints: Any) -> Weights:
         from fodbids.training.loop import train_network
         from fodbids.training.simulated import Simulated
 
-        _LOG.warning(
+        logger.info(
             "Training %s for %s. This takes a few minutes, once: it is kept in %s",
             model,
             protocol,
@@ -105,14 +105,13 @@ def cached_network(
         )
         return train_network(
             Design.published(model),
-            recipe,
+            QUICK[model],
             Simulated(protocol),
             seed=seed,
             workers=workers,
-            resume=checkpoints.load(),
-            checkpoint=checkpoints.save,
+            **checkpoints,
         )
 
-    key = model_cache.digest([REVISION, asdict(protocol), asdict(recipe), seed])
+    key = model_cache.digest([REVISION, asdict(protocol), asdict(QUICK[model]), seed])
     name = f"{model}_b{protocol.bvalue}_n{protocol.directions}_{key}.npz"
     return model_cache.load_or_train(cache_dir / name, train)

@@ -15,7 +15,7 @@ from fodbids.estimators.contract import Weights
 from fodbids.io.weights import load_weights, save_weights
 
 CHECKPOINT_SUFFIX = ".checkpoint.npz"
-_LOG = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def digest(settings: object) -> str:
@@ -39,7 +39,7 @@ class Checkpoints:
         """The last saved state, if there is one."""
         state = _load_if_sound(self.path)
         if state is not None:
-            _LOG.warning("Resuming from %s", self.path)
+            logger.warning("Resuming from %s", self.path)
         return state
 
     def save(self, state: Weights) -> None:
@@ -61,7 +61,7 @@ def exclusive(model_file: Path) -> Iterator[None]:
         model_file.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except Timeout:
-        _LOG.warning("Waiting for another job that is training %s", model_file)
+        logger.warning("Waiting for another job that is training %s", model_file)
         lock.acquire()
     except OSError as error:
         raise InputError(f"{model_file}: cannot be written ({error.strerror})") from error
@@ -71,8 +71,11 @@ def exclusive(model_file: Path) -> Iterator[None]:
         lock.release()
 
 
-def load_or_train(path: Path, train: Callable[[Checkpoints], Weights]) -> Weights:
-    """The network at `path`. If it is missing or damaged, one job trains it and the rest wait."""
+def load_or_train(path: Path, train: Callable[..., Weights]) -> Weights:
+    """The network at `path`. If it is missing or damaged, one job trains it and the rest wait.
+
+    `train` takes the keywords `resume` and `checkpoint`.
+    """
     try:
         return load_weights(path)  # Takes no lock, so a filled cache may be read-only.
     except InputError:
@@ -80,7 +83,7 @@ def load_or_train(path: Path, train: Callable[[Checkpoints], Weights]) -> Weight
     with exclusive(path):
         if _load_if_sound(path) is None:
             checkpoints = Checkpoints(path)
-            save_weights(train(checkpoints), path)
+            save_weights(train(resume=checkpoints.load(), checkpoint=checkpoints.save), path)
             checkpoints.discard()
         return load_weights(path)
 
@@ -91,5 +94,5 @@ def _load_if_sound(path: Path) -> Weights | None:
     try:
         return load_weights(path)
     except InputError as error:
-        _LOG.warning("Training afresh, because %s", error)
+        logger.warning("Training afresh, because %s", error)
         return None

@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Literal
 
+MOST_VOXELS = 2_000_000
+"""How many voxels of a study are held in memory, unless the user says otherwise."""
+
 REVISION = 1
 """Raised when training changes in a way that should replace cached networks."""
 
@@ -59,3 +62,8 @@ PUBLISHED = MappingProxyType(
     }
 )
 """The papers' optimiser settings: hours of CPU time."""
+
+
+def recipe_for(model: str, *, published: bool, scale: float) -> Recipe:
+    """A model's recipe, as the command line chooses it."""
+    return (PUBLISHED if published else QUICK)[model].scaled(scale)
