@@ -23,6 +23,7 @@ class TrackSettings:
 
     method: str = "det"
     count: int = 100_000
+    cutoff: float = 0.1
     formats: tuple[str, ...] = ("tck",)
 
 
@@ -49,10 +50,12 @@ class Settings:
     derivatives: tuple[Path, ...] = ()
     input_type: str = "auto"
     validate: bool = True
+    merge_runs: bool = False
     read: Mapping[str, Any] = field(default_factory=dict)
 
     models: tuple[str, ...] = ()
     model_files: tuple[Path, ...] = ()
+    model_cache: Path | None = None
     response: Path | None = None
     peaks: PeakSettings = PeakSettings()
     tracking: TrackSettings = TrackSettings()

@@ -7,16 +7,16 @@ from typing import Any
 
 from fodbids import console
 from fodbids.cli.environment import allocated_cpus
-from fodbids.cli.parser import Parser, _number, absolute_path
+from fodbids.cli.parser import Parser, absolute_path, number
 from fodbids.core.parallel import Workers
 from fodbids.microscopy.cylinders import RADIUS, VOXEL_SIZE, cylinder_phantom
 from fodbids.microscopy.odf import MAX_ORDER, OdfSettings
 from fodbids.microscopy.structure import Scales
 from fodbids.workflows.microscopy import run_odf, run_sweep, write_phantom
 
-_LENGTH: dict[str, Any] = {"type": _number(float, 0.001, 100_000), "metavar": "UM"}
-_SHARE: dict[str, Any] = {"type": _number(float, 0, 1), "metavar": "X"}
-_ANGLE: dict[str, Any] = {"type": _number(float, 0, 90), "metavar": "DEG"}
+_LENGTH: dict[str, Any] = {"type": number(float, 0.001, 100_000), "metavar": "UM"}
+_SHARE: dict[str, Any] = {"type": number(float, 0, 1), "metavar": "X"}
+_ANGLE: dict[str, Any] = {"type": number(float, 0, 90), "metavar": "DEG"}
 _FILE: dict[str, Any] = {"type": absolute_path, "metavar": "FILE"}
 
 
@@ -107,10 +107,10 @@ def _build_parser() -> Parser:
 
     for add in (phantom.add_argument, sweep.add_argument):
         add("--voxel-size", default=VOXEL_SIZE, help="of a phantom", **_LENGTH)
-        add("--random-seed", type=_number(int, 0), default=0, metavar="N", help="of noise, vessels")
+        add("--random-seed", type=number(int, 0), default=0, metavar="N", help="of noise, vessels")
     for add in (odf.add_argument, sweep.add_argument):
         add("--fa-threshold", default=0.0, help="leave out tensors of lower FA", **_SHARE)
-        add("--nprocs", type=_number(int, 1), default=allocated_cpus(), metavar="N", help="threads")
+        add("--nprocs", type=number(int, 1), default=allocated_cpus(), metavar="N", help="threads")
     return parser
 
 
@@ -135,7 +135,7 @@ def _odf_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--chunk",
-        type=_number(int, 8, 1024),
+        type=number(int, 8, 1024),
         default=OdfSettings.chunk,
         metavar="N",
         help="side of a block in voxels; smaller needs less memory and more time",

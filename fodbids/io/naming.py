@@ -30,6 +30,11 @@ def report_path(output_dir: Path, subject: str) -> Path:
     return output_dir / f"sub-{subject}.html"
 
 
+def group_folder(output_dir: Path) -> Path:
+    """Where the group level writes."""
+    return output_dir / "group"
+
+
 def log_folder(output_dir: Path, subject: str) -> Path:
     """Where a subject's logs and crash files go."""
     return output_dir / f"sub-{subject}" / "log"
@@ -73,6 +78,16 @@ class RunNames:
     def response(self) -> Path:
         """The single-fibre response, as MRtrix3 reads it."""
         return self._path("_desc-wm_response.txt")
+
+    @property
+    def transform(self) -> Path:
+        """In a template space: the affine that relates it to the scan's."""
+        return self._path("_from-dwi_mode-image_xfm.txt")
+
+    @property
+    def template_mask(self) -> Path:
+        """In a template space: the template's own brain mask."""
+        return self._path("_desc-template_mask.nii.gz")
 
     @property
     def qc(self) -> Path:

@@ -1,0 +1,93 @@
+"""From a command line and a preset file to checked `Settings`."""
+
+import logging
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fodbids import console
+from fodbids.cli.environment import allocated_cpus, allocated_memory_gb
+from fodbids.cli.parser import Parser, absolute_path, build_parser
+from fodbids.exit_codes import CommandError, ExitCode
+from fodbids.settings import PeakSettings, Settings, TrackSettings
+
+
+def parse_options(argv: Sequence[str]) -> dict[str, Any]:
+    """The flags that were given, by destination. The command line outranks a preset."""
+    parser = build_parser()
+    given = vars(parser.parse_args(argv))
+    if path := given.pop("config_file", None):
+        _require(path, folder=False)
+        parser.prog = f"{parser.prog} (in {path})"
+        words = [".", ".", given["analysis_level"], *_preset_words(path, parser)]
+        given = vars(parser.parse_args(words)) | given
+    return given
+
+
+def log_level(options: dict[str, Any]) -> int:
+    """The level that `-v` and `--debug` ask for."""
+    verbosity = options.get("verbose", int("debug" in options))
+    return (logging.INFO, logging.DEBUG, console.EVERYTHING)[min(verbosity, 2)]
+
+
+def make_settings(options: dict[str, Any]) -> Settings:
+    """Settings from `parse_options`, once the paths in them are known to be usable."""
+    groups: dict[str, dict[str, Any]] = {"": {}, "read": {}, "peaks": {}, "tracking": {}}
+    for name, value in options.items():
+        group, _, key = name.rpartition(".")
+        if name not in ("analysis_level", "verbose", "notrack", "debug"):
+            groups[group][key] = tuple(dict.fromkeys(value)) if isinstance(value, list) else value
+    machine: dict[str, Any] = {"nprocs": allocated_cpus(), "memory_gb": allocated_memory_gb()}
+    settings = Settings(
+        **(machine | groups[""]),
+        read=groups["read"],
+        peaks=PeakSettings(**groups["peaks"]),
+        tracking=TrackSettings(**groups["tracking"]),
+        debug="debug" in options,
+    )
+    _check_paths(settings)
+    return settings
+
+
+def _preset_words(path: Path, parser: Parser) -> list[str]:
+    """A flat TOML file as a command line. Paths in it are relative to the file."""
+    try:
+        preset = tomllib.loads(path.read_text("utf-8-sig"))
+    except ValueError as error:
+        raise CommandError(f"{path}: is not valid TOML ({error})", ExitCode.USAGE) from error
+    words = []
+    for key, value in preset.items():
+        flag = "--" + key.replace("_", "-")
+        action = parser._option_string_actions.get(flag)
+        if action is None or action.dest in ("config_file", "help", "version"):
+            raise CommandError(f"{path}: {key!r} is not a flag a preset can set", ExitCode.USAGE)
+        values = value if isinstance(value, list) else [value]
+        if action.type is absolute_path:
+            values = [path.parent / Path(str(item)).expanduser() for item in values]
+        if isinstance(value, bool) and action.nargs in (0, "*"):
+            words += [flag] * value
+        else:
+            words += [flag, *map(str, values)]
+    return words
+
+
+def _check_paths(settings: Settings) -> None:
+    inputs = (settings.bids_dir, *settings.derivatives)
+    for folder in inputs:
+        _require(folder, folder=True)
+    files = (settings.filter_file, settings.read.get("mask"), settings.response)
+    for path in filter(None, (*files, settings.plugin_file, *settings.model_files)):
+        _require(path, folder=False)
+    for path in filter(None, (settings.output_dir, settings.work_dir)):
+        if path.resolve() in (folder.resolve() for folder in inputs):
+            raise CommandError(
+                f"{path}: is an input folder; write elsewhere, such as {path}/derivatives/fodbids",
+                ExitCode.USAGE,
+            )
+
+
+def _require(path: Path, *, folder: bool) -> None:
+    if not (path.is_dir() if folder else path.is_file()):
+        kind = "folder" if folder else "file"
+        raise CommandError(f"{path}: there is no such {kind}", ExitCode.MISSING_INPUT)

@@ -1,0 +1,122 @@
+"""Run a nipype workflow and learn how each of its steps ended."""
+
+import logging
+from dataclasses import dataclass, field
+from itertools import dropwhile
+from pathlib import Path
+from typing import Any
+
+import yaml
+from nipype.pipeline import Node, Workflow, plugins
+from nipype.pipeline.plugins.base import GraphPluginBase
+
+from fodbids import console
+from fodbids.errors import InputError
+from fodbids.exit_codes import ExitCode
+from fodbids.interfaces.base import Product
+
+logger = logging.getLogger(__name__)
+
+# MultiProc waits forever on a worker that was killed; `jobs` does its work and does not.
+_LOCAL = ("Linear", "MultiProc", "LegacyMultiProc")
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A nipype execution plugin. The default runs a scan's steps one by one in one process."""
+
+    name: str = "Linear"
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the steps run on this machine."""
+        return self.name in _LOCAL
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a step failed, in one sentence."""
+
+    reason: str
+    code: ExitCode
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Steps by name. One that never ran, because an earlier one failed, is in none of these."""
+
+    products: dict[str, Product] = field(default_factory=dict)
+    failures: dict[str, Failure] = field(default_factory=dict)
+    usage: dict[str, dict[str, float]] = field(default_factory=dict)
+
+
+def read_plugin(path: Path) -> Plugin:
+    """Read a YAML file with the keys `plugin` and, optionally, `plugin_args`."""
+    try:
+        content = yaml.safe_load(path.read_bytes())
+        plugin = Plugin(content["plugin"], dict(content.get("plugin_args") or {}))
+        kind = getattr(plugins, f"{plugin.name}Plugin")
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path}: must be YAML that names a nipype plugin, as in 'plugin: SLURM' ({error})"
+        ) from error
+    if issubclass(kind, GraphPluginBase):
+        raise InputError(
+            f"{path}: {plugin.name} does not wait for its jobs, so their results could not be "
+            "collected; use a plugin such as SLURM, or a job array"
+        )
+    return plugin
+
+
+def execute(workflow: Workflow, plugin: Plugin, crash_dir: Path, *, stop_early: bool) -> Outcome:
+    """Run every step whose inputs can be made, or with `stop_early`, until one fails."""
+    outcome = Outcome()
+    for name in ("nipype.workflow", "nipype.interface", "nipype.utils"):
+        logging.getLogger(name).disabled = console.level() > console.EVERYTHING
+
+    def note(node: Node, status: str) -> None:
+        if status == "exception":
+            outcome.failures[node.name] = _failure_of(node, crash_dir)
+        elif status == "end":
+            outputs = node.result.outputs
+            outcome.products[node.name], outcome.usage[node.name] = outputs.product, outputs.usage
+
+    workflow.config["execution"] = {
+        "crashdump_dir": str(crash_dir),
+        "crashfile_format": "txt",
+        "create_report": "false",
+        "hash_method": "timestamp",
+        "job_finished_timeout": "60",
+        "remove_unnecessary_outputs": "false",
+        "stop_on_first_crash": str(stop_early),
+    }
+    name, arguments = ("Linear", {}) if plugin.is_local else (plugin.name, plugin.arguments)
+    try:
+        workflow.run(name, {**arguments, "status_callback": note})
+    except Exception:
+        if not outcome.failures:
+            raise
+        logger.debug("The first error in full:", exc_info=True)
+    return outcome
+
+
+def _failure_of(node: Node, crash_dir: Path) -> Failure:
+    """nipype keeps only the text of an error, as the step may have run on another machine."""
+    try:
+        traceback = node.result.runtime.traceback.rstrip()
+    except (OSError, AttributeError, EOFError):
+        return Failure(
+            f"step {node.name} left no result; its job may have run out of memory, time or disk "
+            f"space (see {crash_dir})",
+            ExitCode.INTERRUPTED,
+        )
+    lines = traceback.rpartition("Traceback (most recent call last):\n")[2].splitlines()
+    kind, _, message = " ".join(dropwhile(lambda line: line[:1] == " ", lines)).partition(": ")
+    if kind.startswith("fodbids."):
+        return Failure(message, ExitCode.BAD_DATA)
+    if kind.endswith("MemoryError"):
+        return Failure(f"ran out of memory; give the job more. {message}", ExitCode.INTERRUPTED)
+    if kind in ("OSError", "PermissionError"):
+        return Failure(message, ExitCode.IO_ERROR)
+    return Failure(f"{kind}: {message} (traceback in {crash_dir})", ExitCode.FAILURE)

@@ -1,0 +1,83 @@
+"""Run jobs in processes of their own, so that a crash or a kill costs only that job."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from typing import Any
+
+from fodbids import console
+from fodbids.exit_codes import ExitCode, exit_code_of
+
+logger = logging.getLogger(__name__)
+
+
+def run_jobs(
+    jobs: Sequence[Callable[[], int]], lanes: int, *, may_use_tensorflow: bool = False
+) -> Iterator[tuple[int, int]]:
+    """Run picklable jobs `lanes` at a time, yielding (index, exit code) as each one ends.
+
+    The code is negative if a signal ended the job. Closing the iterator stops the jobs left.
+    """
+    # A forked process imports nothing again, but TensorFlow hangs in one once it is loaded.
+    fork = sys.platform == "linux" and not (may_use_tensorflow and "tensorflow" in sys.modules)
+    context: Any = multiprocessing.get_context("fork" if fork else "spawn")
+    waiting, running = list(enumerate(jobs)), {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < lanes:
+                index, job = waiting.pop(0)
+                process = context.Process(target=_serve, args=(job, console.level()))
+                process.start()
+                running[index] = process
+            # A job's own children can hold its sentinel open after it is killed.
+            wait([process.sentinel for process in running.values()], timeout=2)
+            for index in [index for index, process in running.items() if _has_ended(process)]:
+                yield index, running.pop(index).exitcode
+    finally:
+        for process in running.values():
+            process.terminate()
+            process.join()
+
+
+def describe_signal(code: int) -> str:
+    """Why a job with a negative exit code ended, and what to try."""
+    name = signal.Signals(-code).name
+    if name != "SIGKILL":
+        return f"the worker process was ended by {name}"
+    return (
+        "the worker process was killed, most likely for lack of memory; give the job more or "
+        "use --low-mem, then run the same command to resume"
+    )
+
+
+def _has_ended(process: BaseProcess) -> bool:
+    if wait([process.sentinel], timeout=0):
+        process.join()
+    return process.exitcode is not None
+
+
+def _serve(job: Callable[[], int], log_level: int) -> None:
+    """The body of a worker process."""
+    console.show_logs(log_level)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops its workers itself.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    try:
+        code = job()
+    except Exception as error:
+        code = exit_code_of(error)
+        logger.error("%s", error, exc_info=code == ExitCode.FAILURE)
+    sys.exit(int(code))
+
+
+def _die_with_parent() -> None:
+    """A killed command must not leave workers behind that go on writing."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(ExitCode.FAILURE)

@@ -1,0 +1,142 @@
+"""The participant level: every run in a process of its own, then a report per subject."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+from fodbids.errors import NothingSelected
+from fodbids.estimators.registry import MODELS
+from fodbids.exit_codes import ExitCode, exiting_with, worst
+from fodbids.io import runs
+from fodbids.io.atomic import replacing
+from fodbids.io.derivatives import describe_derivatives, write_text
+from fodbids.io.locks import holding
+from fodbids.io.naming import entities, log_folder, recorded_runs
+from fodbids.settings import Settings
+from fodbids.workflows.jobs import describe_signal, run_jobs
+from fodbids.workflows.methods import describe_model, describe_scan
+from fodbids.workflows.plan import Plan, Task, make_plan, with_defaults
+from fodbids.workflows.run import opening_record, process_run
+from fodbids.workflows.scan import init_scan_wf
+
+logger = logging.getLogger(__name__)
+
+
+def run_participants(settings: Settings) -> int:
+    """Do what a participant-level command asks and return its exit code."""
+    if settings.reports_only:
+        return _write_reports(settings, _recorded_subjects(settings), settings.nprocs)
+    plan = make_plan(with_defaults(settings))
+    tasks = [Task(plan, run) for run in plan.runs.used]
+    for task in tasks:
+        logger.info("Using %s", ", ".join(str(part.dwi) for part in task.run.parts))
+    for item in plan.runs.skipped:
+        logger.info("Skipping %s: %s", item.path, item.reason)
+    if not tasks:
+        raise NothingSelected(f"{settings.bids_dir}: no diffusion run is left to process")
+    logger.info("%d run(s), %d at a time on %d thread(s)", len(tasks), plan.lanes, plan.threads)
+    if settings.dry_run:
+        return ExitCode.OK
+
+    with exiting_with(ExitCode.CANNOT_CREATE):
+        describe_derivatives(settings.output_dir, plan.datasets)
+        _write_methods(plan)
+        if settings.write_graph:
+            _write_graph(tasks[0])
+        if settings.boilerplate_only:
+            return ExitCode.OK
+        (settings.scratch / "runs").mkdir(parents=True, exist_ok=True)
+        _record_skipped(plan)
+    codes = _process(plan, tasks)
+    ended = [tasks[index].run for index in codes]
+    report = ExitCode.OK
+    if settings.report:
+        subjects = sorted({run.subject for run in ended})
+        report = _write_reports(settings, subjects, plan.lanes)
+    if failed := [tasks[index].run.source for index, code in codes.items() if code]:
+        logger.error("%d of %d run(s) failed: %s", len(failed), len(tasks), ", ".join(failed))
+    else:
+        logger.info("Finished; the outputs are in %s", settings.output_dir)
+    return worst([*codes.values(), report])
+
+
+def _process(plan: Plan, tasks: Sequence[Task]) -> dict[int, int]:
+    """The exit code of each task that was run, by its index."""
+    codes = {}
+    jobs = [partial(process_run, task) for task in tasks]
+    learned = any(MODELS[model].weights for model in plan.settings.models)
+    with closing(run_jobs(jobs, plan.lanes, may_use_tensorflow=learned)) as ended:
+        for index, code in ended:
+            codes[index] = code if code >= 0 else ExitCode.INTERRUPTED
+            if code < 0:
+                logger.error("%s: %s", tasks[index].run.source, describe_signal(code))
+                with opening_record(tasks[index]) as record:
+                    record.save_unused("failed", describe_signal(code))
+            if code and plan.settings.stop_on_first_crash:
+                break
+    return codes
+
+
+def _record_skipped(plan: Plan) -> None:
+    """List skipped runs in the report, but leave alone any that another command may process."""
+    used, sessions = {run.source for run in plan.runs.used}, plan.settings.sessions
+    for item in plan.runs.skipped:
+        pairs = entities(item.path.name)
+        source = runs.stem({key: value for key, value in pairs.items() if key != "desc"})
+        requested = not sessions or pairs.get("ses") in sessions
+        if requested and source not in used and source.partition("_")[0] == f"sub-{item.subject}":
+            with opening_record(Task(plan, runs.Run(item.path, source, item.subject))) as record:
+                if not record.models:
+                    record.save_unused("skipped", item.reason)
+
+
+def _write_methods(plan: Plan) -> None:
+    settings, states = plan.settings, {run.preprocessed for run in plan.runs.used}
+    paragraphs = [describe_scan(settings, states.pop() if len(states) == 1 else None)] + [
+        describe_model(settings, model, own_weights=model in plan.model_files)
+        for model in settings.models
+    ]
+    path = settings.output_dir / "logs" / "CITATION.md"
+    write_text(path, "\n\n".join(paragraphs) + "\n")
+    if settings.boilerplate_only:
+        logger.info("Wrote %s", path)
+
+
+def _write_graph(task: Task) -> None:
+    """Every run has the same graph. It is left as DOT text, which needs no Graphviz to write."""
+    settings = task.plan.settings
+    path = settings.output_dir / "logs" / "graph.dot"
+    with replacing(path) as partial_path:
+        init_scan_wf(task, settings.models).write_hierarchical_dotfile(str(partial_path))
+    logger.info("Wrote %s", path)
+
+
+def _recorded_subjects(settings: Settings) -> list[str]:
+    found = {entities(names.source)["sub"] for names in recorded_runs(settings.output_dir)}
+    missing = sorted(set(settings.participants) - found)
+    if missing or not found:
+        whose = "".join(f" of sub-{subject}" for subject in missing[:1])
+        raise NothingSelected(f"{settings.output_dir}: holds no results{whose} to report on")
+    return sorted(settings.participants or found)
+
+
+def _write_reports(settings: Settings, subjects: Sequence[str], lanes: int) -> ExitCode:
+    codes = []
+    jobs = [partial(_write_report, settings.output_dir, subject) for subject in subjects]
+    for index, code in run_jobs(jobs, lanes):
+        if code:
+            cause = f": {describe_signal(code)}" if code < 0 else ""
+            logger.error("No report for sub-%s; its derivatives are kept%s", subjects[index], cause)
+            codes.append(ExitCode.FAILURE)
+    return worst(codes)
+
+
+def _write_report(output_dir: Path, subject: str) -> int:
+    from fodbids.reports.participant import write_report
+
+    # Of two jobs on one subject's sessions, the later one then sees the runs of both.
+    with holding(log_folder(output_dir, subject) / "report"):
+        logger.info("sub-%s: wrote %s", subject, write_report(output_dir, subject))
+    return ExitCode.OK
