@@ -77,7 +77,8 @@ def track(
 
     `sh` (V, C) and `peaks` (V, K, 3) describe the mask's voxels, and every point lies in one of
     them. Streamlines start on peaks, strong ones most often, in all voxels or in those that
-    (V,) `seeds` marks. There are fewer streamlines, perhaps none, if under one seed in 100 gives one.
+    (V,) `seeds` marks. There are fewer streamlines, perhaps none, if under one seed in 100
+    gives one.
     """
     if method not in METHODS:
         raise InputError(f"unknown tracking method {method!r}; choose from {', '.join(METHODS)}")

@@ -21,6 +21,7 @@ _DIRECTIONS = 300
 _PENALTY = (50 / _DIRECTIONS) ** 2
 _RIDGE = 2e-4
 _ROUNDS = 20
+_SETTLED = 4  # so few directions changing sign no longer move the fODF
 _LANES = 64
 
 
@@ -54,16 +55,16 @@ def _iterate(normal: np.ndarray, target: np.ndarray, negative: np.ndarray) -> np
     """Solve for (45, V) right-hand sides until their (directions, V) negative sets settle."""
     sampling, to_moments, terms, factors = _constraints()
     solution, moving = np.empty_like(target), np.arange(target.shape[1])
-    matrix, total = np.empty((len(normal), _LANES), np.float32), np.empty(_LANES, np.float32)
+    matrix = np.empty((len(normal), _LANES), np.float32)
     for _ in range(_ROUNDS):
         lanes = np.resize(moving, -(-len(moving) // _LANES) * _LANES).reshape(-1, _LANES)
         before, values = _gather(negative, lanes), _gather(target, lanes)
         moments = to_moments @ before.astype(np.float32)
-        _solve_lanes(normal, terms, factors, moments, values, matrix, total)
+        _solve_lanes(normal, terms, factors, moments, values, matrix)
         after = sampling @ values < 0
         solution[:, lanes] = values.swapaxes(0, 1)
         negative[:, lanes] = after.swapaxes(0, 1)
-        moving = moving[(before != after).any(1).ravel()[: len(moving)]]
+        moving = moving[(before != after).sum(1, dtype=np.int16).ravel()[: len(moving)] > _SETTLED]
         if not len(moving):
             break
     return solution
@@ -103,25 +104,26 @@ def _solve_lanes(
     moments: np.ndarray,
     values: np.ndarray,
     matrix: np.ndarray,
-    total: np.ndarray,
 ) -> None:
     """Build each voxel's packed lower triangle, factorise it, and solve for `values` in place."""
-    size = values.shape[1]
+    size, term_count = values.shape[1], len(terms)
+    total = np.empty(_LANES, np.float32)  # allocated here so that it is known to alias nothing
     for group in range(len(values)):
         x, moment = values[group], moments[group]
-        for entry in range(len(normal)):
-            for v in range(_LANES):
-                matrix[entry, v] = normal[entry]
-        for term in range(len(terms)):
-            entry, column, factor = terms[term, 0], terms[term, 1], factors[term]
-            for v in range(_LANES):
-                matrix[entry, v] += factor * moment[column, v]
+        term = 0
         for i in range(size):
             row = i * (i + 1) // 2
             for j in range(i + 1):
                 other = j * (j + 1) // 2
                 for v in range(_LANES):
-                    total[v] = matrix[row + j, v]
+                    total[v] = normal[row + j]
+                while term < term_count and terms[term, 0] == row + j:
+                    column, factor = terms[term, 1], factors[term]
+                    for v in range(_LANES):
+                        total[v] += factor * moment[column, v]
+                    term += 1
+                for v in range(_LANES):
+                    matrix[row + j, v] = total[v]
                 for k in range(j):
                     for v in range(_LANES):
                         total[v] -= matrix[row + k, v] * matrix[other + k, v]

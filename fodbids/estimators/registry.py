@@ -45,6 +45,17 @@ MODELS = MappingProxyType(
             "multi-shell, multi-tissue constrained spherical deconvolution",
             "all",
         ),
+        "sfm": Model("sfm:estimate", "the sparse fascicle model", "single"),
+        "csa": Model("qball:estimate_csa", "constant-solid-angle q-ball imaging", "single"),
+        "opdf": Model(
+            "qball:estimate_opdf", "the orientation probability density transform", "single"
+        ),
+        "qball": Model("qball:estimate_qball", "analytical q-ball imaging", "single"),
+        "dti": Model("dti:estimate", "the diffusion tensor", "single"),
+        "multitensor": Model(
+            "multitensor:estimate", "multi-tensor fitting with bootstrap model selection", "single"
+        ),
+        "ballsticks": Model("ballsticks:estimate", "the Bayesian ball-and-sticks model", "single"),
         "mlp": Model(
             "networks.estimator:estimate",
             "the multilayer perceptron of Karimi et al. (2021)",
