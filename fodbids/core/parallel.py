@@ -31,3 +31,8 @@ class Workers:
                 if self.progress:
                     self.progress(len(results) / len(parts))
         return results
+
+    def part(self, index: int, count: int) -> "Workers":
+        """The same budget for one of `count` equal steps, reporting progress over them all."""
+        report = self.progress
+        return Workers(self.threads, report and (lambda done: report((index + done) / count)))

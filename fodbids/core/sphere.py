@@ -5,7 +5,8 @@ import numpy as np
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Scale (..., 3) vectors to length one. Null vectors stay null."""
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
+    length = np.sqrt(np.einsum("...i,...i", vectors, vectors))
+    return vectors / np.maximum(length, 1e-30)[..., None]
 
 
 def hemisphere(count: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The `deep` estimator: linear deconvolution, then networks that refine it in context."""

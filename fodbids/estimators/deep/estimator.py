@@ -1,0 +1,58 @@
+"""The `deep` estimator."""
+
+from functools import partial
+
+import numpy as np
+
+from fodbids.core.calibration import Calibration
+from fodbids.core.parallel import Workers
+from fodbids.core.scan import Scan
+from fodbids.errors import InputError
+from fodbids.estimators.contract import Fit, FitOptions
+from fodbids.estimators.deep.cones import cone_angles
+from fodbids.estimators.deep.evidence import gather_evidence
+from fodbids.estimators.deep.network import layers_of
+from fodbids.estimators.deep.sharpening import finish
+from fodbids.estimators.deep.stages import STAGES, posterior
+
+
+def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
+    """Estimate fODFs from all of a scan's shells."""
+    weights = options.weights
+    if weights is None or not all(layers_of(weights.arrays, n) for n in (*STAGES, "cones")):
+        raise InputError("deep needs the weights of a finished `fodbids train deep`")
+    quiet = Workers(options.workers.threads)
+    evidence = gather_evidence(scan, calibration, quiet)
+    fod = posterior(evidence, weights.arrays, options.workers)
+    apart = [
+        f"Adjacent slices along image axis {'ijk'[axis]} do not resemble each other, "
+        "so deep took no context from that direction."
+        for axis in evidence.neighbours.unrelated_axes
+    ]
+    return Fit(
+        finish(fod, weights.arrays, quiet),
+        parameters={"Training": dict(weights.card)},
+        warnings=(*range_warnings(scan, calibration), *apart),
+        cones=partial(cone_angles, evidence, fod, layers_of(weights.arrays, "cones"), quiet),
+    )
+
+
+def range_warnings(scan: Scan, calibration: Calibration) -> list[str]:
+    """A sentence for each way in which a scan differs from all that the simulator makes."""
+    outer = calibration.white[calibration.rows(scan.gradients).max(), 0]
+    axial, radial = calibration.diffusivities
+    anisotropy = (axial - radial) / max(np.sqrt(axial**2 + 2 * radial**2), 1e-30)
+    edges = np.linalg.norm(scan.affine[:3, :3], axis=0)
+    checks = [
+        ("white-matter SNR at b=0", calibration.snr, 4, np.inf),
+        ("share of signal left in the outer shell", outer / calibration.white[0, 0], 0.03, 0.85),
+        ("FA of the single-fibre voxels", anisotropy, 0.17, 0.97),
+        ("ratio of longest to shortest voxel edge", edges.max() / edges.min(), 1, 2.05),
+    ]
+    return [
+        f"The scan is outside deep's training range: the {name} is {value:.2g}, "
+        f"{f'below {low:g}' if value < low else f'above {high:g}'}. "
+        "Its uncertainty may be too small; compare the result with --models csd."
+        for name, value, low, high in checks
+        if not low <= value <= high
+    ]

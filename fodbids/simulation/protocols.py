@@ -1,0 +1,65 @@
+"""Random acquisitions: gradient tables, and what a scanner does to a clean signal."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from fodbids.core.scan import Gradients
+from fodbids.core.sphere import hemisphere, spread_subset, unit
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """A draw whose logarithm is uniform."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def smooth_field(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
+    """Unit-variance Gaussian noise, correlated over `width` voxels along the last three axes."""
+    field = rng.standard_normal(shape, np.float32)
+    for _ in range(3):
+        positions = np.arange(field.shape[-1])
+        kernel = np.exp(-0.5 * np.minimum(((positions[:, None] - positions) / width) ** 2, 30))
+        kernel /= np.linalg.norm(kernel, axis=0)
+        field = np.moveaxis(field @ kernel.astype(np.float32), -1, -3)
+    return field
+
+
+def random_gradients(rng: np.random.Generator) -> Gradients:
+    """One to four shells of 12 to about 300 directions in all, not always well spread."""
+    count = rng.choice([1, 2, 3, 4], p=[0.66, 0.2, 0.11, 0.03])
+    if count == 1:
+        bvals = [rng.uniform(900, 1300) if rng.random() < 0.35 else log_uniform(rng, 550, 4500)]
+        sizes = [log_uniform(rng, 12, 130)]
+    else:
+        bvals = list(np.geomspace(rng.uniform(300, 1200), log_uniform(rng, 1600, 6000), count))
+        sizes = [log_uniform(rng, 8, 100) for _ in bvals]
+    references = int(log_uniform(rng, 1, 12))
+    shells, directions = [np.zeros(references, int)], [np.zeros((references, 3))]
+    for bval, size in zip(bvals, map(int, sizes), strict=True):
+        pool = hemisphere(size * rng.choice([1, 2, 8]))
+        axes = pool[spread_subset(pool, size, int(rng.integers(len(pool))))]
+        axes = unit(axes + rng.normal(0, rng.choice([0.01, 0.1], p=[0.8, 0.2]), axes.shape))
+        directions.append(Rotation.random(rng=rng).apply(axes))
+        shells.append(np.full(size, int(bval)))
+    nominal = np.concatenate(shells)
+    return Gradients(nominal * rng.normal(1, 0.004, len(nominal)), np.vstack(directions), nominal)
+
+
+def acquire(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0."""
+    shape, count = clean.shape[:3], clean.shape[3]
+    if rng.random() < 0.25:  # uncorrected motion, eddy currents and drift
+        for axis in np.flatnonzero(np.array(shape) > 2):
+            shifts = rng.normal(0, rng.uniform(0, 0.15), count).astype(np.float32)
+            clean = np.abs(clean + shifts * np.gradient(clean, axis=axis))
+        clean = clean * rng.normal(1, rng.uniform(0, 0.03), count).astype(np.float32)
+    snr = log_uniform(rng, 9, 40) if rng.random() < 0.75 else log_uniform(rng, 4, 150)
+    sigma = np.exp(rng.uniform(0, 0.25) * smooth_field(rng, shape, 6))[..., None] / snr
+    real, imaginary = sigma * rng.standard_normal((2, *clean.shape), np.float32)
+    further_coils = rng.choice([0, 1, 3], p=[0.8, 0.1, 0.1])
+    noisy = np.sqrt((clean + real) ** 2 + imaginary**2 + 2 * further_coils * sigma**2)
+    if rng.random() < 0.35:  # interpolation and filtering make neighbours share their noise
+        for axis in range(rng.integers(2, 4)):
+            side = rng.uniform(0.02, 0.2)
+            noisy = ndimage.convolve1d(noisy, [side, 1 - 2 * side, side], axis)
+    return noisy
