@@ -156,7 +156,7 @@ class RunFigures:
     def _glyphs(self, model: str, title: str) -> Figure:
         stage, region, plane = self._stage, self._region, self._region.plane
         volumes = open_image(self.names.dwimap(model, "fod")).volumes()
-        sh = np.stack([region.cut(stage.arrange(volume)) for volume in volumes], -1)
+        sh = np.stack([region.cut(stage.arrange(volume)).copy() for volume in volumes], -1)
         fa = colours.grey(plane.cut(self._fa, region.index), colours.ceiling(self._fa))
         box = np.zeros(fa.shape[:2], bool)
         box[region.rows, region.columns] = True
@@ -168,7 +168,7 @@ class RunFigures:
         size = (zoom * width, zoom * width * len(sh) / sh.shape[1])
         glyphs = Panel(picture, size, plane, f"{plane.name}, {width:.3g} × {height:.3g} mm")
         caption = (
-            "The box on the FA map, which is the same for every model. Lobes should run along "
+            "The region boxed on the FA map, the same for every model. Lobes should run along "
             "their bundles and carry on from voxel to voxel."
         )
         return Figure(title, caption, [[locator, glyphs]])

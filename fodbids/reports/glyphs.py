@@ -32,14 +32,17 @@ def crossing_region(stage: Stage, peaks: np.ndarray, fa: np.ndarray) -> Region:
     """The rectangle with the most strong, in-plane pairs of peaks in anisotropic tissue.
 
     `peaks` (X, Y, Z, K, 3) and `fa` are arranged on the stage. Where nothing crosses, the
-    strongest single fibres win.
+    strongest single fibres win. The edge of the mask, where artefacts gather, counts little.
     """
-    candidates = []
+    window = np.maximum(0.3 * stage.extent.max() / stage.spacing, 1).astype(int)
+    depth = ndimage.uniform_filter(stage.mask.astype(np.float32), window, mode="constant")
+    weight = (depth[stage.mask] / depth.max()) ** 4 * fa[stage.mask].clip(0.01, 0.5)
+    pairs, candidates = peaks[stage.mask][:, :2], []
     for plane in stage.planes:
-        flat = np.linalg.norm(peaks[stage.mask][:, :2] @ stage.camera(plane)[:2].T, axis=-1)
-        weakest = flat.min(1) + 0.05 * flat[:, 0]
+        flat = np.hypot(*np.tensordot(stage.camera(plane)[:2], pairs, (1, 2)))
+        weakest = flat[:, -1] + 0.05 * flat[:, 0]
         score = np.zeros(fa.shape, np.float32)
-        score[stage.mask] = np.minimum(weakest, ceiling(weakest)) * fa[stage.mask].clip(0.01, 0.5)
+        score[stage.mask] = weakest * weight
         pictures = np.array([plane.cut(score, i) for i in range(fa.shape[plane.through])])
         size = np.minimum([1, _ROWS, _COLUMNS], pictures.shape)
         totals = ndimage.uniform_filter(pictures, size, mode="constant") * size.prod()
@@ -63,7 +66,7 @@ def draw_glyphs(sh: np.ndarray, camera: np.ndarray, background: np.ndarray) -> n
     radius = np.linalg.norm(rays, axis=-1)
     sampling = harmonics.basis(unit(rays).reshape(-1, 3), harmonics.order_of(count)).T
     tallest = (sh @ sampling[:, ::53]).max(-1)
-    scaled = 0.95 * sh / np.maximum(tallest, ceiling(tallest, 60))[..., None]
+    scaled = 0.98 * sh / np.maximum(tallest, ceiling(tallest, 35))[..., None]
 
     picture = np.empty((rows, _PIXELS, columns, _PIXELS, 3), np.float32)
     for row in range(rows):
@@ -73,6 +76,7 @@ def draw_glyphs(sh: np.ndarray, camera: np.ndarray, background: np.ndarray) -> n
         slope = np.hypot(*np.gradient(depth, across, across, axis=(1, 2)))
         light = 0.55 + 0.45 / np.sqrt(1 + slope**2)
         colour = (0.15 + np.abs(unit(points))).clip(0, 1) * light[..., None]
+        cover *= tallest[row, :, None, None, None] > 0
         tiles = cover * colour + (1 - cover) * background[row, :, None, None]
         picture[row] = tiles.swapaxes(0, 1)
     return picture.reshape(rows * _PIXELS, columns * _PIXELS, 3)

@@ -32,7 +32,7 @@ class Plane:
 
     def cut(self, volume: np.ndarray, index: int) -> np.ndarray:
         """A slice of an arranged volume as a picture: rows run down and columns to the right."""
-        return volume.take(index, self.through).swapaxes(0, 1)[::-1]
+        return np.moveaxis(volume, self.through, 0)[index].swapaxes(0, 1)[::-1]
 
 
 AXIAL, CORONAL, SAGITTAL = PLANES = (
