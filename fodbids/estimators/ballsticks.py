@@ -15,7 +15,7 @@ from fodbids.estimators.fascicles import MOST_FIBRES, Fascicles, fibres_supporte
 from fodbids.estimators.lobes import fibres_to_sh, tensor_response
 from fodbids.estimators.support import only_shell, supported_order, underdetermined
 
-_BURN_IN, _SAMPLES, _THINNING = 150, 25, 4
+_BURN_IN, _SAMPLES, _THINNING = 200, 25, 4
 _SMALLEST_FRACTION = 1e-4
 _DECAYS = (1e-2, 50.0)  # the range of b times d
 
@@ -45,7 +45,7 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
             samples.append((sh, chains.fractions.sum(0), chains.decay / shell))
         return tuple(np.mean(values, axis=0) for values in zip(*samples, strict=True))
 
-    parts = zip(*options.workers.map(work, len(b0), 1024), strict=True)
+    parts = zip(*options.workers.map(work, len(b0), 2048), strict=True)
     sh, fraction, diffusivity = map(np.concatenate, parts)
     return Fit(
         sh,

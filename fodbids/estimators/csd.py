@@ -21,7 +21,7 @@ _DIRECTIONS = 300
 _PENALTY = (50 / _DIRECTIONS) ** 2
 _RIDGE = 2e-4
 _ROUNDS = 20
-_SETTLED = 4  # so few directions changing sign no longer move the fODF
+_SETTLED = 2  # so few directions changing sign no longer move the fODF
 _LANES = 64
 
 
