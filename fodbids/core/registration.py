@@ -68,9 +68,9 @@ def resample(
 ) -> np.ndarray:
     """Trilinear (V, ...) values of a moving volume at a fixed mask's voxels; zero beyond it."""
     points = apply_affine(np.linalg.inv(affine) @ transform @ mask_affine, np.argwhere(mask))
-    return _interpolate(volume, points) * _inside(volume, points).reshape(
-        -1, *[1] * (volume.ndim - 3)
-    )
+    values = _interpolate(volume, points)
+    values[~_inside(volume, points)] = 0
+    return values
 
 
 def resample_fod(
@@ -103,13 +103,13 @@ class _Level:
         random = np.random.default_rng(0)
         near = np.argwhere(ndimage.maximum_filter(fixed.any(3), 3))
         # Off-grid samples keep interpolation from favouring transforms that align the grids.
-        voxels = near[np.sort(random.integers(len(near), size=_SAMPLES))]
-        voxels = voxels + random.uniform(-0.5, 0.5, voxels.shape)
+        chosen = near[np.sort(random.integers(len(near), size=_SAMPLES))]
+        voxels = chosen + random.uniform(-0.5, 0.5, chosen.shape)
         local = apply_affine(np.linalg.inv(frame) @ fixed_affine, voxels)
         self.points = np.column_stack([local, np.ones(len(local))])
         self.design = np.hstack([_hats(values) for values in _interpolate(fixed, voxels).T])
         slopes = [ndimage.correlate1d(moving, [-0.5, 0, 0.5], i, mode="nearest") for i in range(3)]
-        self.moving = np.stack([moving, *slopes], axis=-1)
+        self.moving = np.ascontiguousarray(np.stack([moving, *slopes], axis=-1))
         self.to_voxels, self.frame = np.linalg.inv(moving_affine), frame
 
     def cost(self, transform: np.ndarray) -> float:
@@ -178,7 +178,7 @@ def _hats(values: np.ndarray) -> np.ndarray:
 
 
 def _inside(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    return ((voxels >= -0.5) & (voxels <= np.array(volume.shape[:3]) - 0.5)).all(1)
+    return np.all((voxels >= -0.5) & (voxels <= np.array(volume.shape[:3]) - 0.5), axis=1)
 
 
 def _interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
@@ -188,8 +188,12 @@ def _interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     low = voxels.astype(np.intp)
     share = (voxels - low).astype(np.float32)
     corners, weights = (low.T, np.minimum(low + 1, last).T), (1 - share.T, share.T)
-    result = np.zeros((len(voxels), *volume.shape[3:]), np.float32)
+    rows = volume.reshape(np.prod(last + 1), -1)
+    result = np.zeros((len(voxels), rows.shape[1]), np.float32)
     for i, j, k in product((0, 1), repeat=3):
         weight = weights[i][0] * weights[j][1] * weights[k][2]
-        result += (volume[corners[i][0], corners[j][1], corners[k][2]].T * weight).T
-    return result
+        index = np.ravel_multi_index(
+            (corners[i][0], corners[j][1], corners[k][2]), volume.shape[:3]
+        )
+        result += rows.take(index, 0) * weight[:, None]
+    return result.reshape(len(voxels), *volume.shape[3:])

@@ -62,7 +62,8 @@ def _mean_over_subjects(
     runs: Sequence[RunNames], read: Callable[[RunNames], tuple[np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (V, C) mean and (V, 1) count. A subject counts once wherever any of its runs reaches."""
-    total = count = np.zeros((1, 1), np.float32)
+    total: np.ndarray = np.zeros((1, 1), np.float32)
+    count = total
     for _, own_runs in groupby(runs, lambda run: entities(run.source)["sub"]):
         own = seen = np.zeros((1, 1), np.float32)
         for values, covered in map(read, own_runs):

@@ -19,6 +19,7 @@ from fodbids.io.templates import Template
 from fodbids.settings import PeakSettings
 
 _LEAST_DICE = 0.8
+_LEAST_COVERAGE = 0.5
 _MOST_STRETCH = 1.5
 
 
@@ -39,11 +40,13 @@ def to_template(
     mask, affine = run.grid
     images, brain, grid = template.load()
     transform = register(images, grid, run.anatomy(), affine, "affine")
-    inside = resample(mask, affine, transform, np.ones_like(brain), grid).reshape(brain.shape) > 0.5
-    facts = _judge(transform, inside, brain)
+    # One pass gives the field of view and the mask: 0 outside the first, 2 inside the second.
+    levels = resample(mask + np.float32(1), affine, transform, np.ones_like(brain), grid)
+    in_view, inside = (levels.reshape(brain.shape) > level for level in (0.5, 1.5))
     covered = inside & brain
     if not covered.any():
         raise InputError("the registered scan misses the template's brain")
+    facts = _judge(transform, inside, brain, in_view)
 
     def write(made: list[Image], where: np.ndarray, source: Path) -> list[Path]:
         origin = [bids_uri(path, {"": names.output_dir}) for path in (source, target.transform)]
@@ -72,21 +75,26 @@ def to_template(
         ]
         paths += write(made, covered, source)
     warning = (
-        f"The registration to {template.label} looks wrong (Dice {facts['Dice']:.2f}, stretch "
-        f"{facts['Stretch']:.2f}), so group means leave this run out. It needs a whole brain "
-        "of the template's species, with true orientation labels."
+        f"The registration to {template.label} looks wrong (Dice {facts['Dice']:.2f}, coverage "
+        f"{facts['Coverage']:.2f}, stretch {facts['Stretch']:.2f}), so group means leave this run "
+        "out. It needs most of a brain of the template's species, with true orientation labels."
     )
     return paths, [] if facts["Plausible"] else [warning]
 
 
-def _judge(transform: np.ndarray, inside: np.ndarray, brain: np.ndarray) -> dict[str, Any]:
+def _judge(
+    transform: np.ndarray, inside: np.ndarray, brain: np.ndarray, in_view: np.ndarray
+) -> dict[str, Any]:
     """The transform's sidecar. Stretch is the ratio of its largest to its smallest scaling."""
-    dice = 2 * (inside & brain).sum() / (inside.sum() + brain.sum())
+    shared = (inside & brain).sum()
+    dice, coverage = 2 * shared / (inside.sum() + (brain & in_view).sum()), shared / brain.sum()
     stretch = np.linalg.cond(transform[:3, :3])
+    plausible = dice >= _LEAST_DICE and coverage >= _LEAST_COVERAGE and stretch <= _MOST_STRETCH
     return {
         "Description": "Affine from the template's world coordinates to the scan's (RAS, mm), "
         "as MRtrix3's mrtransform -linear reads it",
         "Dice": round(float(dice), 4),
+        "Coverage": round(float(coverage), 4),
         "Stretch": round(float(stretch), 4),
-        "Plausible": bool(dice >= _LEAST_DICE and stretch <= _MOST_STRETCH),
+        "Plausible": bool(plausible),
     }

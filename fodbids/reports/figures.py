@@ -51,7 +51,7 @@ def attempt(title: str, drawing: Callable[[str], Figure]) -> Figure:
 def mean_figure(path: Path, title: str) -> Figure:
     """A group's mean FA, or the peaks of its mean fODF."""
     volume, affine = load_image(path)
-    stage = Stage(volume.any(3) if volume.ndim > 3 else volume > 0, affine)
+    stage = Stage(np.any(volume, axis=3) if volume.ndim > 3 else volume > 0, affine)
     if volume.ndim > 3:
         caption = "Colour gives the strongest peak's direction and brightness its amplitude."
         return Figure(title, caption, [_direction_map(stage, stage.arrange(volume)[..., :3])])

@@ -11,7 +11,7 @@ from fodbids.reports.colours import ceiling
 from fodbids.reports.views import Plane, Stage
 
 _COLUMNS, _ROWS = 16, 11
-_PIXELS, _DEPTHS = 56, 25
+_PIXELS, _DEPTHS = 56, 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,16 @@ class Region:
 
 
 def crossing_region(stage: Stage, peaks: np.ndarray, fa: np.ndarray) -> Region:
-    """The rectangle with the most strong, in-plane pairs of peaks in anisotropic tissue.
+    """The rectangle with the most strong, in-plane pairs of peaks in tissue of middling FA.
 
     `peaks` (X, Y, Z, K, 3) and `fa` are arranged on the stage. Where nothing crosses, the
-    strongest single fibres win. The edge of the mask, where artefacts gather, counts little.
+    strongest single fibres win. Artefacts gather at the mask's edge, and a second peak at a high
+    FA is mostly spurious, so both count little.
     """
     window = np.maximum(0.3 * stage.extent.max() / stage.spacing, 1).astype(int)
     depth = ndimage.uniform_filter(stage.mask.astype(np.float32), window, mode="constant")
-    weight = (depth[stage.mask] / depth.max()) ** 4 * fa[stage.mask].clip(0.01, 0.5)
+    ranks = np.quantile(fa[stage.mask], [0.3, 0.6, 0.8, 0.93])
+    weight = depth[stage.mask] ** 3 * np.interp(fa[stage.mask], ranks, [0.05, 1, 1, 0.05])
     pairs, candidates = peaks[stage.mask][:, :2], []
     for plane in stage.planes:
         flat = np.hypot(*np.tensordot(stage.camera(plane)[:2], pairs, (1, 2)))

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from fodbids.reports.cohort import MEASURES, QUALITY, Comparison, Row
 from fodbids.reports.page import data_uri
@@ -36,7 +37,9 @@ def plot_comparison(comparison: Comparison) -> str:
                 axes.plot(values, heights, "o-", color=_GREY, lw=0.7, ms=4, mfc=_BLUE, mew=0)
             for height, column in enumerate(columns):
                 if column:
-                    axes.vlines(np.mean(list(column.values())), height - 0.3, height + 0.3, "k")
+                    axes.vlines(
+                        np.mean(list(column.values())), height - 0.3, height + 0.3, "k", zorder=1
+                    )
         panels[0].set_yticks(range(len(models)), models)
         panels[0].set_ylim(len(models) - 0.5, -0.5)
         return _embedded(figure)
@@ -56,7 +59,7 @@ def plot_quality(rows: Sequence[Row]) -> str:
 
 
 def _panels(titles: Sequence[str], height: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure((11.5, height), layout="constrained")
+    figure = Figure((11.5, height), layout=ConstrainedLayoutEngine(wspace=0.08))
     panels = list(figure.subplots(1, len(titles), sharey=True, squeeze=False)[0])
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(title)
