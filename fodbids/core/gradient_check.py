@@ -23,10 +23,13 @@ CHANGES = tuple(np.diag(s) @ np.eye(3)[list(p)] for p in permutations(range(3)) 
 
 _VOXELS = 60_000
 _SEEDS = 8_000
-_STEPS = (-3.5, -2.5, -1.5, 1.5, 2.5, 3.5)
-_BLOCK = 4
-_CERTAIN = 4.0
-_MIN_GAIN = 0.03
+_STEPS = (-6, -4, -2, 2, 4, 6)
+_BLOCK = 3
+_MIN_BLOCKS = 12
+_BEATEN = 3.0
+"""Standard errors by which the best change must lead another to rule it out."""
+_VERDICTS = (("failed", 4.5, 1.05), ("doubtful", 2.5, 1.15))
+"""The lead over the table as given, in standard errors and as a ratio, that each needs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,8 @@ class GradientCheck:
     Attributes
     ----------
     status : `passed` if the table beats every change, `failed` if a change clearly beats it,
-        else `inconclusive`.
-    change : the best of `CHANGES` if the check failed, else the identity.
+        `doubtful` if one does so on weak evidence, else `inconclusive`.
+    change : the best of `CHANGES` if the check failed or is doubtful, else the identity.
     scores : coherence under each change, by its `describe`d name, relative to the table's own.
     rivals : the changes that the data cannot tell from `change`.
     """
@@ -63,6 +66,11 @@ class GradientCheck:
             f"fibres are {self.scores[name] - 1:.0%} more coherent if the .bvec rows (x,y,z) "
             f"become ({name})."
         )
+        if self.status == "doubtful":
+            return (
+                f"The gradient table may be wrong: {finding} The evidence is too weak to correct "
+                "it. Compare the fibres with known anatomy."
+            )
         if self.rivals:
             finding += f" The scan cannot tell that from {rivals}."
         if corrected:
@@ -82,16 +90,14 @@ def check_gradients(scan: Scan, frame: np.ndarray) -> GradientCheck:
     """Score the scan's table. `frame` takes its stored components to the world."""
     blocks = _block_scores(scan, frame)
     totals = blocks.sum(1)
-    best = int(totals.argmax())
-    lead = blocks[best] - blocks
-    error = np.sqrt(blocks.shape[1]) * lead.std(1)
-    beaten = (lead.sum(1) > _CERTAIN * error) & (blocks.shape[1] >= 8)
-    failed = beaten[0] and totals[best] > (1 + _MIN_GAIN) * totals[0]
-    close = np.flatnonzero(~beaten)
-    chosen = 0
-    if failed:
-        chosen = int(np.flatnonzero(totals >= totals[best] * (1 - 1e-6))[0])
-    status = "failed" if failed else "passed" if list(close) == [0] else "inconclusive"
+    best = int(np.flatnonzero(totals >= totals.max() * (1 - 1e-6))[0])
+    close = np.flatnonzero(_significance(blocks[best] - blocks) <= _BEATEN)
+    status, chosen = "passed" if list(close) == [0] else "inconclusive", 0
+    lead = _significance(blocks - blocks[0])
+    for verdict, errors, ratio in _VERDICTS:
+        if ((lead > errors) & (totals > ratio * totals[0])).any():
+            status, chosen = verdict, best
+            break
     names = [describe(change) for change in CHANGES]
     relative = totals / totals[0] if totals[0] > 0 else np.ones(len(totals))
     return GradientCheck(
@@ -100,6 +106,14 @@ def check_gradients(scan: Scan, frame: np.ndarray) -> GradientCheck:
         {name: round(float(score), 4) for name, score in zip(names, relative, strict=True)},
         tuple(names[index] for index in close if index != chosen),
     )
+
+
+def _significance(differences: np.ndarray) -> np.ndarray:
+    """The mean of each row of (24, B) paired differences, in standard errors."""
+    if differences.shape[1] < _MIN_BLOCKS:
+        return np.zeros(len(differences))
+    error = differences.std(1, ddof=1) / np.sqrt(differences.shape[1])
+    return differences.mean(1) / np.maximum(error, 1e-9)
 
 
 def _block_scores(scan: Scan, frame: np.ndarray) -> np.ndarray:
@@ -115,10 +129,11 @@ def _block_scores(scan: Scan, frame: np.ndarray) -> np.ndarray:
     seeds = np.sort(seeds[:: -(-len(seeds) // _SEEDS)])
 
     stride = sizes[thick].prod() ** (1 / max(thick.sum(), 1)) / sizes
-    margin = int(np.ceil(max(_STEPS) * stride.max())) + 1
-    field = np.zeros((*(places.max(0) + 2 * margin + 1), 3), np.float32)
-    field[tuple((places + margin).T)] = tensors.axis * strength[:, None] ** 0.125
-    axes, start = tensors.axis[seeds], places[seeds] + margin
+    border = places.max(0) + 2
+    field = np.zeros((*(border + 1), 3), np.float32)
+    # Dot products are raised to the eighth power below, which undoes this root.
+    field[tuple((places + 1).T)] = tensors.axis * strength[:, None] ** 0.125
+    axes, start = tensors.axis[seeds], places[seeds] + 1
     _, block = np.unique(places[seeds] // _BLOCK, axis=0, return_inverse=True)
     to_image = image_axes(scan.affine).T
     scores = []
@@ -126,7 +141,7 @@ def _block_scores(scan: Scan, frame: np.ndarray) -> np.ndarray:
         heading = unit(axes @ (to_image @ frame @ change @ frame.T).T * thick) * stride
         score = np.zeros(len(seeds))
         for step in _STEPS:
-            there = field[tuple(np.rint(start + step * heading).astype(int).T)]
+            there = field[tuple(np.rint(start + step * heading).clip(0, border).astype(int).T)]
             score += np.einsum("ij,ij->i", there, axes) ** 8
         scores.append(np.bincount(block, score * strength[seeds]))
     return np.array(scores)

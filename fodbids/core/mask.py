@@ -6,6 +6,8 @@ from scipy import ndimage
 THIN = 8
 """An image axis with fewer voxels is a stack of separate slices, which need not be adjacent."""
 
+_LEVEL = 0.35
+
 
 def brain_mask(b0: np.ndarray, weighted: np.ndarray, voxel_sizes: np.ndarray) -> np.ndarray:
     """Mask the brain in the mean b=0 and mean diffusion-weighted volumes.
@@ -21,23 +23,32 @@ def brain_mask(b0: np.ndarray, weighted: np.ndarray, voxel_sizes: np.ndarray) ->
         ndimage.gaussian_filter(np.where(valid, np.maximum(volume, 0), 0), 0.6 * thick)
         for volume in (b0, weighted)
     )
-    # The geometric mean is low in scalp (dark at b=0) and in the eyes (dark when weighted).
+    # This product is low in scalp (dark at b=0) and in the eyes (dark when weighted).
     image = np.cbrt(b0) * np.cbrt(weighted) ** 2
     dark, bright = _class_levels(image)
-    if dark > 0.5 * bright:
+    # Dim voxels are background if they are very dim, or are noise, which b does not attenuate.
+    dim = image <= dark
+    is_noise = weighted[dim].sum() > 0.7 * b0[dim].sum()
+    if dark > (0.8 if is_noise else 0.3) * bright:
         return valid
-    rough = _fill(image > dark + 0.35 * (bright - dark), thick)
-    dimensions = max(int(thick.sum()), 1)
+    rough = image > dark + _LEVEL * (bright - dark)
+    fluid = b0 > 0.8 * np.median(b0[rough])
+    rough = _with_pools(rough, fluid, thick)
     slices = np.prod(np.array(b0.shape)[~thick])
-    width = (rough.sum() / slices * voxel_sizes[thick].prod()) ** (1 / dimensions)
-    reach = np.rint(0.04 * width / voxel_sizes).astype(int) * thick
-    core = _main_pieces(ndimage.binary_erosion(rough, _ball(reach), border_value=1))
-    if core.sum() < 0.25 * rough.sum():
-        return rough & valid
-    grown = ndimage.binary_dilation(core, _ball(reach))
-    step = _ball(thick.astype(int))
-    grown = ndimage.binary_dilation(grown, step, mask=rough)
-    return _fill(grown, thick) & valid
+    width = (_fill(rough, thick).sum() / slices * voxel_sizes[thick].prod()) ** (
+        1 / max(thick.sum(), 1)
+    )
+    extent = width / voxel_sizes * thick
+    reach = np.rint(0.05 * extent).astype(int)
+
+    # Receive arrays leave the centre of the head dim, so the level is set again locally.
+    tissue = _detached(rough, reach, thick)
+    local = _local_mean(image, tissue, 0.12 * extent, bright)
+    fluid = b0 > 0.6 * _local_mean(b0, tissue, 0.12 * extent, np.inf)
+    rough = _with_pools(image > dark + _LEVEL * (local - dark), fluid, thick)
+    tissue = _detached(rough, reach, thick)
+    crevices = _shrink(_grow(tissue, 2 * reach), 2 * reach)
+    return _fill(_main_pieces(tissue | (crevices & fluid)), thick) & valid
 
 
 def resample_mask(
@@ -66,9 +77,48 @@ def _class_levels(image: np.ndarray) -> tuple[float, float]:
     return float(np.median(values[low])), float(np.median(values[~low]))
 
 
-def _ball(radii: np.ndarray) -> np.ndarray:
-    offsets = np.indices(2 * radii + 1).T - radii
-    return (((offsets / np.maximum(radii, 1)) ** 2).sum(-1) <= 1).T
+def _local_mean(
+    image: np.ndarray, mask: np.ndarray, radii: np.ndarray, default: float
+) -> np.ndarray:
+    """A smooth mean of the masked values near each voxel; `default` far from the mask."""
+    total, weight = image * mask, mask.astype(np.float32)
+    size = 2 * radii.astype(int) + 1
+    for _ in range(2):
+        total, weight = ndimage.uniform_filter(total, size), ndimage.uniform_filter(weight, size)
+    return np.divide(total, weight, out=np.full_like(total, default), where=weight > 1e-3)
+
+
+def _neighbours(axes: np.ndarray, diagonal: bool = False) -> np.ndarray:
+    """A 3 x 3 x 3 structure that reaches along some axes only."""
+    structure = ndimage.generate_binary_structure(3, 1 + diagonal)
+    for axis in np.flatnonzero(~axes):
+        np.moveaxis(structure, axis, 0)[[0, 2]] = False
+    return structure
+
+
+def _grow(mask: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Dilate by a near ball with the given radius along each axis.
+
+    Shifted copies are many times faster here than `ndimage.binary_dilation`.
+    """
+    nx, ny, nz = mask.shape
+    for step in range(reach.max()):
+        padded, mask = np.pad(mask, 1), np.zeros_like(mask)
+        for x, y, z in np.argwhere(_neighbours(reach > step, diagonal=step % 3 == 1)):
+            mask |= padded[x : x + nx, y : y + ny, z : z + nz]
+    return mask
+
+
+def _shrink(mask: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    return ~_grow(~mask, reach)
+
+
+def _detached(mask: np.ndarray, reach: np.ndarray, thick: np.ndarray) -> np.ndarray:
+    """Drop what hangs on by thin bridges, unless the whole object is that thin."""
+    core = _main_pieces(_shrink(mask, reach))
+    if core.sum() < 0.25 * mask.sum():
+        return _main_pieces(mask)
+    return _grow(core, reach + thick) & mask
 
 
 def _main_pieces(mask: np.ndarray) -> np.ndarray:
@@ -79,11 +129,15 @@ def _main_pieces(mask: np.ndarray) -> np.ndarray:
     return (sizes > sizes.max() / 5)[labels]
 
 
+def _with_pools(mask: np.ndarray, fluid: np.ndarray, thick: np.ndarray) -> np.ndarray:
+    """Add fluid that is enclosed in some plane, as ventricles are even at the image's edge."""
+    planes = ~np.eye(3, dtype=bool) if thick.all() else [thick]
+    return mask | (fluid & np.any([_fill(mask, plane) for plane in planes], axis=0))
+
+
 def _fill(mask: np.ndarray, thick: np.ndarray) -> np.ndarray:
     """Fill what is enclosed, counting only the thick axes as ways out."""
-    labels, count = ndimage.label(
-        ~mask, np.pad(_ball(thick.astype(int)), [(int(not t),) * 2 for t in thick])
-    )
+    labels, count = ndimage.label(~mask, _neighbours(thick))
     enclosed = np.ones(count + 1, bool)
     for axis in np.flatnonzero(thick):
         enclosed[np.take(labels, [0, -1], axis)] = False

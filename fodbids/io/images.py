@@ -22,7 +22,7 @@ MAX_VOXELS = 100_000_000
 MAX_VOLUMES = 4096
 MAX_VALUES = 4_000_000_000
 
-_DAMAGE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
 _TEMPLATE_CODES = (3, 4, 5)
 _BEST_GZIP_RATIO = 1032
 
@@ -70,7 +70,7 @@ class Image:
                         volume += np.float32(stored.inter)
                     yield volume
                 stream.read(1)  # gzip verifies its checksum only at the end
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise InputError(f"{self.path}: is cut short or damaged; copy it again") from error
 
 
@@ -82,12 +82,12 @@ def open_image(path: Path) -> Image:
         image = nib.load(path)
         if not isinstance(image, nib.Nifti1Image):
             raise ImageFileError("convert it to .nii or .nii.gz")
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{path}: is not a readable NIfTI image ({error})") from error
     shape = tuple(int(size) for size in image.shape) + (1,) * (3 - image.ndim)
     with naming(path):
         _check_size(shape, image.get_data_dtype(), path)
-        affine, differ, code = _placement(image.header, shape)
+        affine, differ, code = placement(image.header, shape)
     return Image(path, shape, affine, differ, code in _TEMPLATE_CODES, image.dataobj)
 
 
@@ -145,7 +145,7 @@ def _check_size(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> None:
         raise InputError(f"is cut short: too small for the {size} voxels its header declares")
 
 
-def _placement(header: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, bool, int]:
+def placement(header: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, bool, int]:
     """The affine, whether the other form disagrees with it, and its NIfTI code."""
     sform, code = header.get_sform(coded=True)
     try:

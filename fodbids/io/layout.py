@@ -67,12 +67,10 @@ def find_runs(
             skipped.append(Skipped(run.dwi, run.subject, "its session was not requested"))
         elif (first := by_source.setdefault(run.source, run)) is not run:
             skipped.append(Skipped(run.dwi, run.subject, f"another version of {first.dwi.name}"))
-    used = []
-    for run in _merged(by_source.values()) if merge else by_source.values():
-        if shortfall := _too_short(run, b0_threshold):
-            skipped += [Skipped(part.dwi, part.subject, shortfall) for part in run.parts]
-        else:
-            used.append(run)
+    used = list(by_source.values())
+    if merge:
+        used = _merged(_long_enough(used, 1, b0_threshold, skipped))
+    used = _long_enough(used, MIN_DIRECTIONS, b0_threshold, skipped)
     return Runs(tuple(used), tuple(sorted(skipped, key=lambda item: item.path)))
 
 
@@ -131,16 +129,27 @@ def _merged(runs: Iterable[Run]) -> list[Run]:
     return merged
 
 
-def _too_short(run: Run, b0_threshold: float) -> str | None:
+def _long_enough(
+    runs: Iterable[Run], needed: int, b0_threshold: float, skipped: list[Skipped]
+) -> list[Run]:
+    """The runs with `needed` directions. The others are added to `skipped`."""
+    kept = []
+    for run in runs:
+        if reason := _shortfall(run, needed, b0_threshold):
+            skipped += [Skipped(part.dwi, part.subject, reason) for part in run.parts]
+        else:
+            kept.append(run)
+    return kept
+
+
+def _shortfall(run: Run, needed: int, b0_threshold: float) -> str | None:
     """Why a sound run cannot be fitted. Damage is left for the reader to report."""
     directions = []
     try:
         for part in run.parts:
             image = open_image(part.dwi)
             if image.count <= MIN_DIRECTIONS and not (part.bvec or part.world_table):
-                if not run.merged:
-                    return f"has only {image.count} volume(s) and no gradient table"
-                continue
+                return f"has only {image.count} volume(s) and no gradient table"
             table = read_table(part, image, b0_threshold=b0_threshold, scaling="no")
             directions += list(table.directions[table.directions.any(1)])
     except InputError:
@@ -148,8 +157,8 @@ def _too_short(run: Run, b0_threshold: float) -> str | None:
     count = len(distinct_axes(np.reshape(directions, (-1, 3))))
     if not count:
         return f"has no diffusion directions above b={b0_threshold:g}"
-    if count < MIN_DIRECTIONS:
-        return f"has only {count} distinct direction(s); {MIN_DIRECTIONS} are needed"
+    if count < needed:
+        return f"has only {count} distinct direction(s); {needed} are needed"
     return None
 
 

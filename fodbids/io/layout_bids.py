@@ -1,5 +1,6 @@
 """Diffusion runs of a raw or preprocessed BIDS dataset, found with pybids."""
 
+import logging
 import os
 import re
 import tempfile
@@ -9,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
+from bids.layout import BIDSLayout, BIDSLayoutIndexer
 from bids_validator import BIDSValidator
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -17,9 +18,11 @@ from fodbids.errors import InputError, InvalidDataset
 from fodbids.io.naming import entities
 from fodbids.io.runs import Run, Runs, Skipped, stem
 from fodbids.io.text import read_json
+from fodbids.io.validator import validator_errors
+
+logger = logging.getLogger(__name__)
 
 _DATABASE = "layout_index.sqlite"
-_IMAGES = {"suffix": "dwi", "extension": [".nii", ".nii.gz"]}
 _SHORT_NAMES = {
     "sub": "subject",
     "ses": "session",
@@ -45,24 +48,26 @@ def find_bids_runs(
     qsiprep = qsiprep or "qsiprep" in pipelines[:1]
     derivative = preprocessed or qsiprep or description.get("DatasetType") == "derivative"
     layout = _stored_layout(root, database_dir) if database_dir else _index(root, subjects)
-    images = _query(layout, root, {})
-    passing = set(_query(layout, root, _filters(filter_file, layout)) if filter_file else images)
+    filters = _filters(filter_file, layout) if filter_file else {}
     companions = _Companions(root)
     used, skipped = [], []
-    for path in images:
+    for path in _images(layout, root):
         pairs, folders = entities(path.name), path.relative_to(root).parts[:-1]
         subject = folders[0].removeprefix("sub-")
         if subjects and subject not in subjects:
             continue
         finished = derivative or pairs.get("desc") == "preproc"
-        if path not in passing:
-            reason = "excluded by the filter file"
+        if filters and not _passes(layout, path.relative_to(root), filters):
+            reason: str | None = "excluded by the filter file"
         else:
             reason = _name_fault(path.relative_to(root), strict=validate and not finished)
         if reason:
             skipped.append(Skipped(path, subject, reason))
         else:
             used.append(companions.run(path, preprocessed=finished, qsiprep=qsiprep))
+    if validate and used and not derivative:
+        for line in validator_errors(root, subjects) or ():
+            logger.warning("BIDS validator: %s", line)
     return Runs(tuple(used), tuple(skipped))
 
 
@@ -132,14 +137,16 @@ def _stored_layout(root: Path, folder: Path) -> BIDSLayout:
     return layout
 
 
-def _query(layout: BIDSLayout, root: Path, filters: dict[str, Any]) -> list[Path]:
-    found = layout.get(return_type="filename", invalid_filters="allow", **(_IMAGES | filters))
+def _images(layout: BIDSLayout, root: Path) -> list[Path]:
+    found = layout.get(
+        return_type="filename", suffix="dwi", extension=[".nii", ".nii.gz"], invalid_filters="allow"
+    )
     paths = [Path(name).relative_to(layout.root) for name in found]
     pattern = re.compile(r"sub-[^/]+(/ses-[^/]+)?/dwi/[^./][^/]*")
     return sorted(root / path for path in paths if pattern.fullmatch(path.as_posix()))
 
 
-def _filters(path: Path, layout: BIDSLayout) -> dict[str, Any]:
+def _filters(path: Path, layout: BIDSLayout) -> dict[str, list[Any]]:
     """The `dwi` query of a filter file, in which null means absent and "*" present."""
     query = read_json(path).get("dwi")
     if not isinstance(query, dict):
@@ -147,7 +154,7 @@ def _filters(path: Path, layout: BIDSLayout) -> dict[str, Any]:
     known = {name for config in layout.config.values() for name in config.entities}
     filters = {}
     for key, given in query.items():
-        name = _SHORT_NAMES.get(key, key)
+        name = _SHORT_NAMES.get(key) or str(key)
         if name not in known:
             raise InputError(f"{path}: {key!r} is not a BIDS entity")
         values = given if isinstance(given, list) else [given]
@@ -155,10 +162,22 @@ def _filters(path: Path, layout: BIDSLayout) -> dict[str, Any]:
             plain = isinstance(value, str | int) and (name != "run" or str(value).isdecimal())
             if not plain and value not in (None, "*"):
                 raise InputError(f"{path}: {value!r} is not a valid value for {key!r}")
-        filters[name] = [
-            {None: Query.NONE, "*": Query.ANY}.get(value, str(value)) for value in values
-        ]
+        filters[name] = values
     return filters
+
+
+def _passes(layout: BIDSLayout, path: Path, filters: dict[str, list[Any]]) -> bool:
+    """Match a path relative to the root, so that the folders above it lend it no entities."""
+    found = layout.parse_file_entities(f"/{path.as_posix()}")
+
+    def matches(name: str, wanted: Any) -> bool:
+        if wanted in (None, "*") or name not in found:
+            return wanted == ("*" if name in found else None)
+        if name == "run":
+            return int(wanted) == found[name]
+        return str(wanted).lstrip(".") == str(found[name]).lstrip(".")
+
+    return all(any(matches(name, value) for value in values) for name, values in filters.items())
 
 
 def _name_fault(path: Path, strict: bool) -> str | None:

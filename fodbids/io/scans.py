@@ -1,5 +1,6 @@
 """From a run's files to a checked `Scan`, with a record of every decision taken."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -24,6 +25,8 @@ from fodbids.io.runs import Run
 from fodbids.io.series import Series
 from fodbids.io.tables import Table, read_table
 from fodbids.io.text import naming, read_json
+
+logger = logging.getLogger(__name__)
 
 BVEC_CONVENTIONS = ("auto", *CONVENTIONS)
 
@@ -123,6 +126,12 @@ def read_scan(run: Run, settings: ReadSettings | None = None) -> LoadedScan:
     correlation = intensities.neighbour_correlation(scan, selection.single_shell)
     record.qc["NeighbourCorrelation"] = round(correlation, 4)
     record.warnings += warnings + selection.warnings
+    logger.info(
+        "%s: using b=%s; b=%d has the best sampling and serves single-shell models",
+        run.source,
+        ", ".join(map(str, scan.gradients.weighted_shells)),
+        selection.single_shell,
+    )
     return LoadedScan(scan, selection.single_shell, tuple(record.warnings), record.qc)
 
 
@@ -153,7 +162,7 @@ def _open(run: Run, record: _Record) -> Series:
         "Shape": [*image.grid, len(series.part)],
         "VoxelSize": voxel_sizes(image.affine).round(4).tolist(),
         "Orientation": "".join(aff2axcodes(image.affine)),
-        "Acquisition": {key: str(metadata[key]) for key in _ACQUISITION if key in metadata},
+        "Acquisition": {key: str(metadata[key]) for key in _ACQUISITION if metadata.get(key)},
     }
     return series
 
@@ -240,7 +249,10 @@ def _match_gains(scan: Scan, part: np.ndarray, run: Run, record: _Record) -> Non
                 "volumes, so a difference in gain could not be corrected."
             )
     record.qc["Gains"] = [gain and round(gain, 4) for gain in gains]
-    record.warnings.append(f"{len(run.parts)} runs were merged without aligning them.")
+    record.warnings.append(
+        f"{len(run.parts)} runs were merged without aligning them. Motion between them, or "
+        "distortion from different phase encoding, passes into the fit."
+    )
 
 
 def _check_directions(
@@ -262,8 +274,10 @@ def _check_directions(
         message = check.message(corrected=correct)
         if run.merged:
             message += f" ({run.parts[number].dwi.name})"
-        if failed:
+        if check.status in ("failed", "doubtful"):
             record.warnings.insert(0, message)
+        elif check.status == "inconclusive":
+            logger.info("%s: %s", run.source, message)
         if failed and correct:
             directions[own] = directions[own] @ (frame @ check.change @ frame.T).T
         verdicts.append(
@@ -276,6 +290,6 @@ def _check_directions(
                 "Corrected": failed and correct,
             }
         )
-    gravity = ("failed", "inconclusive", "passed")
+    gravity = ("failed", "doubtful", "inconclusive", "passed")
     record.qc["GradientCheck"] = min(verdicts, key=lambda found: gravity.index(found["Status"]))
     return replace(scan, gradients=replace(gradients, directions=directions))

@@ -16,7 +16,7 @@ from nibabel.openers import ImageOpener
 
 from fodbids.core.frames import image_axes
 from fodbids.errors import InputError
-from fodbids.io.images import _DAMAGE, _placement
+from fodbids.io.images import DAMAGE, placement
 from fodbids.io.text import naming, read_rows, require_content
 
 _TIFF = (".tif", ".tiff")
@@ -74,7 +74,7 @@ def open_stack(path: Path, voxel_size: Sequence[float] | None, scratch: Path) ->
                 stack = _map_nifti(path, unpacked)
         except InputError:
             raise
-        except (*_DAMAGE, ImportError, LookupError, struct.error) as error:
+        except (*DAMAGE, ImportError, LookupError, struct.error) as error:
             raise InputError(f"cannot be read ({error})") from error
         yield stack
 
@@ -136,7 +136,7 @@ def _map_nifti(path: Path, unpacked: Path) -> Stack:
     shape = image.shape[:3] if math.prod(image.shape[3:]) == 1 else image.shape
     _check_volume(shape, stored.dtype)
     scale = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
-    affine = np.diag([scale, scale, scale, 1]) @ _placement(image.header, shape)[0]
+    affine = np.diag([scale, scale, scale, 1]) @ placement(image.header, shape)[0]
     image_axes(affine)  # refuses shear, under which the filters would not be round
     if path.suffix == ".gz":
         with ImageOpener(str(path)) as source, unpacked.open("wb") as target:

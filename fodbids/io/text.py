@@ -51,7 +51,7 @@ def require_content(path: Path) -> None:
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, or failing those the Western Windows code page."""
+    """Decode UTF-8, UTF-16 or UTF-32. A code page is not guessed: its letters become U+FFFD."""
     require_content(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, the limit for a text input")
@@ -62,7 +62,7 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.replace(b"\xa0", b" ").decode(errors="replace")  # a no-break space in most pages
     return text.replace("\ufeff", "").rstrip("\x1a\x00")
 
 

@@ -1,0 +1,127 @@
+import json
+
+import numpy as np
+import pytest
+
+from fodbids.core.selection import select
+from fodbids.core.sphere import axis_angle, hemisphere, unit
+from fodbids.errors import InputError
+from fodbids.io.scans import ReadSettings
+
+
+def table(*shells):
+    bvals = np.concatenate([[0.0], *(np.full(count, float(b)) for b, count in shells)])
+    return bvals, np.vstack([np.zeros(3), *(hemisphere(count) for _, count in shells)])
+
+
+def test_all_shells_are_used_and_jitter_is_kept():
+    bvals, directions = table((1000, 60), (2000, 60), (3000, 20))
+    bvals[1:] += np.random.default_rng(0).choice([-15, -10, 0, 5, 20], 140)
+    selection = select(bvals, directions)
+    assert selection.gradients.weighted_shells == (1000, 2000, 3000)
+    assert selection.single_shell == 2000
+    np.testing.assert_array_equal(selection.gradients.bvals, bvals)
+
+
+def test_requested_shell_takes_volumes_within_the_tolerance():
+    bvals, directions = table((1000, 40), (2000, 30))
+    bvals[1:11] = 985
+    assert len(select(bvals, directions, wanted=[1000]).volumes) == 41
+    assert len(select(bvals, directions, wanted=[0, 1000], tolerance=10).volumes) == 31
+    with pytest.raises(InputError, match=r"b=1500.*b=1000 \(40 directions\), b=2000"):
+        select(bvals, directions, wanted=[1500])
+
+
+def test_tiny_shell_is_listed_but_only_used_on_request():
+    bvals, directions = table((200, 3), (1000, 30))
+    selection = select(bvals, directions)
+    assert selection.gradients.weighted_shells == (1000,)
+    assert [(row["BValue"], row["Used"]) for row in selection.rows[1:]] == [(200, 0), (1000, 1)]
+    assert "most directions" in selection.rows[2]["Note"]
+    assert select(bvals, directions, wanted=[200, 1000]).gradients.weighted_shells == (200, 1000)
+
+
+@pytest.mark.parametrize("radius", [np.sqrt(13), 5])
+@pytest.mark.parametrize("half", [False, True])
+def test_q_space_grid_is_refused(radius, half):
+    q = np.indices((11, 11, 11)).reshape(3, -1).T - 5
+    q = q[: len(q) // 2 + 1] if half else q
+    q = q[(q**2).sum(1) <= radius**2 + 0.01]
+    with pytest.raises(InputError, match="do not form shells"):
+        select(4000 * (q**2).sum(1) / radius**2, unit(q))
+
+
+def test_ramp_of_b_values_is_refused():
+    bvals, directions = table((1000, 60))
+    bvals[1:] = np.linspace(300, 3000, 60)
+    with pytest.raises(InputError, match="do not form shells"):
+        select(bvals, directions)
+
+
+@pytest.mark.parametrize(
+    "shells",
+    [
+        [(b, 30) for b in range(500, 5500, 500)],
+        [*((b, 3) for b in range(100, 800, 100)), (1500, 64)],
+    ],
+)
+def test_many_shells_are_not_taken_for_a_grid(shells):
+    assert select(*table(*shells)).single_shell == shells[-1][0]
+
+
+def test_repeats_and_opposites_count_once():
+    bvals, directions = table((1000, 30))
+    directions[1:] = np.vstack([hemisphere(10), -hemisphere(10), unit(hemisphere(10) + 0.005)])
+    with pytest.raises(InputError, match=r"at least 12 .* \(10 directions\)"):
+        select(bvals, directions)
+
+
+def test_directions_in_a_plane_are_refused():
+    bvals, directions = table((1000, 20))
+    angles = np.arange(20) * np.pi / 20
+    directions[1:] = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    with pytest.raises(InputError, match="in a plane"):
+        select(bvals, directions)
+
+
+@pytest.mark.parametrize(("count", "order"), [(12, 2), (20, 4), (32, 6), (64, 8)])
+def test_directions_are_reported_against_order(count, order):
+    selection = select(*table((1000, count)))
+    assert selection.rows[1]["Order"] == order
+    assert any(f"up to order {order}" in text for text in selection.warnings) == (order < 8)
+
+
+def test_trace_image_is_in_neither_shell_nor_references(stored):
+    stored.bvecs[-1] = 0
+    loaded = stored.read()
+    assert loaded.scan.signal.shape[1] == 33 and loaded.scan.gradients.is_b0.sum() == 2
+    assert loaded.qc["TraceVolumes"] == [33]
+    assert any("trace" in warning for warning in loaded.warnings)
+
+
+def test_one_b0_threshold_is_applied_and_recorded(stored):
+    stored.bvals[:2], stored.bvecs[:2] = 60, [1, 0, 0]
+    with pytest.raises(InputError, match="no b=0 volume.*60.*--b0-threshold"):
+        stored.read()
+    loaded = stored.read(b0_threshold=70)
+    assert loaded.scan.gradients.is_b0.sum() == 2
+    assert json.loads(json.dumps(loaded.qc, allow_nan=False))["B0Threshold"] == 70
+
+
+def test_down_sampling_keeps_spread_directions_with_their_signal(store):
+    stored = store(shells=((1000, 60), (2000, 60)))
+    scan = stored.read(directions=15).scan
+    assert np.unique(scan.gradients.shells, return_counts=True)[1].tolist() == [2, 15, 15]
+    axes = scan.gradients.directions[scan.gradients.shells == 2000]
+    assert (axis_angle(axes[:, None], axes) + 90 * np.eye(15)).min() > 22
+    origin = (axes @ stored.scan.gradients.directions.T).argmax(1)
+    np.testing.assert_array_equal(scan.signal[:, 17:], stored.data[scan.mask][:, origin])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"directions": 6}, {"b0_threshold": -1}, {"shells": (np.nan,)}, {"bvec_convention": "lps"}],
+)
+def test_impossible_settings_name_their_flag(options):
+    with pytest.raises(InputError, match="^--"):
+        ReadSettings(**options)
