@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -132,7 +133,7 @@ def _map_nifti(path: Path, unpacked: Path) -> Stack:
     image = nib.load(path)
     if not isinstance(image, nib.Nifti1Image):
         raise InputError("is not a NIfTI volume")
-    stored = image.dataobj
+    stored: Any = image.dataobj
     shape = image.shape[:3] if math.prod(image.shape[3:]) == 1 else image.shape
     _check_volume(shape, stored.dtype)
     scale = _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)

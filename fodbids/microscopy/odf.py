@@ -119,9 +119,10 @@ def estimate_odfs(
         return present, sums, np.bincount(labels), np.bincount(labels, fa[inside])
 
     sh, count, fa = np.zeros((size, columns), np.float32), np.zeros(size), np.zeros(size)
-    for present, *sums in workers.map(work, len(blocks), 1):
-        for total, values in zip((sh, count, fa), sums, strict=True):
-            total[present] += values
+    for present, block_sh, block_count, block_fa in workers.map(work, len(blocks), 1):
+        sh[present] += block_sh
+        count[present] += block_count
+        fa[present] += block_fa
     if not count.any():
         raise InputError(
             "no voxel gave an orientation: the volume is flat or outside the MRI grid, "

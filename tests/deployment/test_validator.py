@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 from fodbids.io import validator
 from fodbids.io.validator import validator_errors
 
@@ -18,3 +21,12 @@ def test_a_validator_that_fails_is_not_taken_for_a_pass(bids_dir, monkeypatch):
 def test_without_the_validator_there_is_no_verdict(bids_dir, monkeypatch):
     monkeypatch.setattr(validator, "find_spec", lambda name: None)
     assert validator_errors(bids_dir) is None
+
+
+def test_the_demo_reads_and_writes_valid_bids(tmp_path):
+    flags = ["--models", "csd", "--sloppy", "--no-report"]
+    subprocess.run([sys.executable, "-m", "fodbids", "demo", tmp_path, *flags], check=True)
+    assert validator_errors(tmp_path / "bids") == []
+    assert validator_errors(tmp_path / "derivatives") == []
+    (tmp_path / "derivatives/.bidsignore").unlink()
+    assert any("NOT_INCLUDED" in line for line in validator_errors(tmp_path / "derivatives"))
