@@ -6,7 +6,7 @@ from itertools import groupby
 
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError, NothingSelected
-from fodbids.io.layout import find_runs
+from fodbids.interfaces.selection import find_selected
 from fodbids.io.runs import Run
 from fodbids.io.scans import ReadSettings, read_scan
 from fodbids.settings import Settings
@@ -19,18 +19,7 @@ Subjects = Iterable[tuple[str, Sequence[Recording]]]
 
 def study_runs(settings: Settings) -> tuple[Run, ...]:
     """The selected runs; at least one."""
-    runs = find_runs(
-        settings.bids_dir,
-        participants=settings.participants,
-        sessions=settings.sessions,
-        filter_file=settings.filter_file,
-        database_dir=settings.database_dir,
-        derivatives=settings.derivatives,
-        input_type=settings.input_type,
-        validate=settings.validate,
-        merge=settings.merge_runs,
-        b0_threshold=ReadSettings(**settings.read).b0_threshold,
-    )
+    runs = find_selected(settings)
     for skipped in runs.skipped:
         logger.warning("Skipped %s: %s", skipped.path, skipped.reason)
     if not runs.used:

@@ -11,7 +11,7 @@ from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Weights
-from fodbids.estimators.networks.design import Design, check_shell
+from fodbids.estimators.networks.design import Design, TrainedOn, check_shell
 from fodbids.estimators.registry import MODELS
 from fodbids.io import model_cache
 from fodbids.io.text import naming
@@ -73,11 +73,13 @@ def read_model_file(path: Path, models: Sequence[str]) -> Weights:
         raise InputError(f"{path}: is a checkpoint; repeat its training command to finish it")
     try:
         if MODELS[weights.model].weights == "shipped":
-            shipped = load_weights(shipped_path(weights.model))
-            expected = {name: array.shape for name, array in shipped.arrays.items()}
+            # Layers are named `network.number`; any other array is optional.
+            shipped = load_weights(shipped_path(weights.model)).arrays
+            expected = {name: shipped[name].shape for name in shipped if "." in name}
         else:
             expected = Design.of(weights).shapes()
-    except (KeyError, TypeError) as error:
+            TrainedOn.of(weights)
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: does not describe a '{weights.model}' network") from error
     for name, shape in expected.items():
         if name not in weights.arrays or weights.arrays[name].shape != shape:

@@ -4,14 +4,12 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Weights
+from fodbids.io.locks import holding
 from fodbids.io.weights import load_weights, save_weights
 
 CHECKPOINT_SUFFIX = ".checkpoint.npz"
@@ -53,24 +51,6 @@ class Checkpoints:
         self.path.unlink(missing_ok=True)
 
 
-@contextmanager
-def exclusive(model_file: Path) -> Iterator[None]:
-    """Wait until no other job is training towards `model_file`, and keep others out."""
-    lock = FileLock(model_file.with_name(f".{model_file.name}.lock"))
-    try:
-        model_file.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except Timeout:
-        logger.warning("Waiting for another job that is training %s", model_file)
-        lock.acquire()
-    except OSError as error:
-        raise InputError(f"{model_file}: cannot be written ({error.strerror})") from error
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 def load_or_train(path: Path, train: Callable[..., Weights]) -> Weights:
     """The network at `path`. If it is missing or damaged, one job trains it and the rest wait.
 
@@ -80,7 +60,7 @@ def load_or_train(path: Path, train: Callable[..., Weights]) -> Weights:
         return load_weights(path)  # Takes no lock, so a filled cache may be read-only.
     except InputError:
         pass
-    with exclusive(path):
+    with holding(path):
         if _load_if_sound(path) is None:
             checkpoints = Checkpoints(path)
             save_weights(train(resume=checkpoints.load(), checkpoint=checkpoints.save), path)

@@ -10,6 +10,7 @@ from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Weights
 from fodbids.estimators.networks.design import Design
+from fodbids.estimators.networks.encoding import OFFSETS
 from fodbids.estimators.networks.layers import limit_threads
 from fodbids.training.optimiser import Optimiser
 from fodbids.training.recipes import Recipe
@@ -112,6 +113,11 @@ def _initial(design: Design, sample: Examples, seed: int) -> dict[str, np.ndarra
     for index, shape in enumerate(shapes):
         arrays[f"kernel{index}"] = rng.normal(0, np.sqrt(2 / np.prod(shape[:-1])), shape)
         arrays[f"bias{index}"] = np.zeros(shape[-1])
+    if design.model == "shpatch":
+        # Start as a network of the centre voxel, slightly blurred, or it takes long to find it.
+        blur = np.where(OFFSETS.any(1), 0.15, 3.6)[:, None, None]
+        arrays["kernel3"] = np.concatenate(blur * arrays["kernel3"][: features.shape[1]])
+        arrays["kernel2"] *= 0.1
     arrays[f"kernel{index}"] *= 0.1
     arrays[f"bias{index}"] = sample.targets.mean(0)
     return {name: array.astype(np.float32) for name, array in arrays.items()}

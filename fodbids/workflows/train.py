@@ -7,8 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from fodbids import __version__, console
 from fodbids.core.parallel import Workers
 from fodbids.estimators.contract import Weights
@@ -18,6 +16,7 @@ from fodbids.exit_codes import CommandError, ExitCode
 from fodbids.interfaces.cohort import label_subjects, read_subjects, study_runs
 from fodbids.interfaces.weights import read_model_file
 from fodbids.io import model_cache
+from fodbids.io.locks import holding
 from fodbids.io.runs import Run
 from fodbids.io.text import naming
 from fodbids.io.weights import save_weights, shipped_path
@@ -67,7 +66,7 @@ def run_training(job: Training) -> None:
     start_file = shipped_path(job.model) if job.start is True else job.start
     start = read_model_file(start_file, [job.model]) if start_file else None
     runs = study_runs(job.study) if job.study else ()
-    with model_cache.exclusive(job.output):
+    with holding(job.output):
         if job.output.exists() and not job.overwrite:
             raise CommandError(
                 f"{job.output}: exists; give --overwrite to replace it", ExitCode.CANNOT_CREATE
@@ -86,8 +85,7 @@ def run_training(job: Training) -> None:
         )
         save_weights(weights, job.output)
         checkpoints.discard()
-    if losses := weights.card.get("validation_loss"):
-        logger.info("Validation loss: %s", np.round(losses, 4))
+    logger.info("Validation loss: %s", weights.card["validation_loss"])
     logger.info("Done. Use it with --models %s --model-file %s", job.model, job.output)
 
 

@@ -82,9 +82,26 @@ class Design:
         return sum(int(np.prod(shape)) for shape in list(self.shapes().values())[2:])
 
 
+@dataclass(frozen=True)
+class TrainedOn:
+    """The shell and the tissue that a network has seen."""
+
+    bvalue: int
+    directions: int
+    axial_diffusivity: float
+
+    @staticmethod
+    def of(weights: Weights) -> "TrainedOn":
+        """The facts recorded with trained weights."""
+        data = weights.card["data"]
+        return TrainedOn(
+            int(data["bvalue"]), int(data["directions"]), float(data["axial_diffusivity"])
+        )
+
+
 def check_shell(weights: Weights, gradients: Gradients) -> None:
     """Refuse a shell that the network was not trained for."""
-    trained, given = weights.card["data"]["bvalue"], only_shell(gradients)
+    trained, given = TrainedOn.of(weights).bvalue, only_shell(gradients)
     if abs(given - trained) > SHELL_TOLERANCE * trained:
         raise InputError(
             f"this '{weights.model}' network was trained at b={trained}, but the scan's shell is "

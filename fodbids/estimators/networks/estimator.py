@@ -7,7 +7,7 @@ from fodbids.core.scan import Scan
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Fit, FitOptions, Weights
 from fodbids.estimators.networks import encoding
-from fodbids.estimators.networks.design import Design, check_shell
+from fodbids.estimators.networks.design import Design, TrainedOn, check_shell
 
 
 def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
@@ -63,16 +63,16 @@ def _size(
 
 
 def _warnings(weights: Weights, directions: int, calibration: Calibration) -> tuple[str, ...]:
-    data, found = weights.card["data"], []
-    if directions < 0.6 * data["directions"]:
+    data, found = TrainedOn.of(weights), []
+    if directions < 0.6 * data.directions:
         found.append(
-            f"The {weights.model} network was trained on {data['directions']} directions but this "
+            f"The {weights.model} network was trained on {data.directions} directions but this "
             f"scan has {directions}: expect spurious peaks."
         )
-    if not 1 / 3 < calibration.diffusivities[0] / data["axial_diffusivity"] < 3:
+    if not 1 / 3 < calibration.diffusivities[0] / data.axial_diffusivity < 3:
         found.append(
             f"The {weights.model} network was trained on tissue with an axial diffusivity of "
-            f"{data['axial_diffusivity']:.1e} mm²/s but this scan has "
+            f"{data.axial_diffusivity:.1e} mm²/s but this scan has "
             f"{calibration.diffusivities[0]:.1e}: its fODFs may be wrong."
         )
     return tuple(found)
