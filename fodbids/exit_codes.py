@@ -26,7 +26,7 @@ class ExitCode(IntEnum):
 class CommandError(InputError):
     """An `InputError` that says which exit code it deserves."""
 
-    def __init__(self, message: str, code: ExitCode) -> None:
+    def __init__(self, message: str, code: ExitCode = ExitCode.BAD_DATA) -> None:
         super().__init__(message)
         self.code = code
 

@@ -1,5 +1,6 @@
 """Write the files of a BIDS-Derivatives dataset, each one whole or not at all."""
 
+import glob
 import json
 import shutil
 from collections.abc import Mapping, Sequence
@@ -83,7 +84,9 @@ def write_images(
 
 
 def copy_file(source: Path, folder: Path) -> None:
-    """Copy a file into a folder."""
+    """Copy a file into a folder and clear what a killed copy left. The caller holds a lock."""
+    for unfinished in folder.glob(f".partial-*-{glob.escape(source.name)}"):
+        unfinished.unlink()
     with replacing(folder / source.name) as partial:
         shutil.copyfile(source, partial)
 

@@ -1,24 +1,32 @@
-"""Run a nipype workflow and learn how each of its steps ended."""
+"""Run a nipype workflow and learn how each of its steps ended. Importing this loads no nipype."""
+
+from __future__ import annotations
 
 import logging
+import os
+import shutil
 from dataclasses import dataclass, field
 from itertools import dropwhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
-from nipype.pipeline import Node, Workflow, plugins
-from nipype.pipeline.plugins.base import GraphPluginBase
 
 from fodbids import console
 from fodbids.errors import InputError
 from fodbids.exit_codes import ExitCode
-from fodbids.interfaces.base import Product
+
+if TYPE_CHECKING:
+    from nipype.pipeline import Node, Workflow
+
+    from fodbids.interfaces.base import Product
 
 logger = logging.getLogger(__name__)
 
 # MultiProc waits forever on a worker that was killed; `jobs` does its work and does not.
 _LOCAL = ("Linear", "MultiProc", "LegacyMultiProc")
+_RESULT_DELAY = 60
+"""Seconds that a shared file system may take to show the result of a cluster job."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,8 @@ class Outcome:
 
 def read_plugin(path: Path) -> Plugin:
     """Read a YAML file with the keys `plugin` and, optionally, `plugin_args`."""
+    from nipype.pipeline import plugins
+
     try:
         content = yaml.safe_load(path.read_bytes())
         plugin = Plugin(content["plugin"], dict(content.get("plugin_args") or {}))
@@ -61,7 +71,7 @@ def read_plugin(path: Path) -> Plugin:
         raise InputError(
             f"{path}: must be YAML that names a nipype plugin, as in 'plugin: SLURM' ({error})"
         ) from error
-    if issubclass(kind, GraphPluginBase):
+    if issubclass(kind, plugins.base.GraphPluginBase):
         raise InputError(
             f"{path}: {plugin.name} does not wait for its jobs, so their results could not be "
             "collected; use a plugin such as SLURM, or a job array"
@@ -76,7 +86,10 @@ def execute(workflow: Workflow, plugin: Plugin, crash_dir: Path, *, stop_early: 
         logging.getLogger(name).disabled = console.level() > console.EVERYTHING
 
     def note(node: Node, status: str) -> None:
-        if status == "exception":
+        if status == "start" and not plugin.is_local and not node.is_cached()[1]:
+            # If the job never starts, an older result must not be taken for its own.
+            shutil.rmtree(node.output_dir(), ignore_errors=True)
+        elif status == "exception":
             outcome.failures[node.name] = _failure_of(node, crash_dir)
         elif status == "end":
             outputs = node.result.outputs
@@ -87,10 +100,11 @@ def execute(workflow: Workflow, plugin: Plugin, crash_dir: Path, *, stop_early: 
         "crashfile_format": "txt",
         "create_report": "false",
         "hash_method": "timestamp",
-        "job_finished_timeout": "60",
+        "job_finished_timeout": str(_RESULT_DELAY),
         "remove_unnecessary_outputs": "false",
         "stop_on_first_crash": str(stop_early),
     }
+    os.environ.setdefault("LOGNAME", "fodbids")  # The cluster plugins name their jobs after it.
     name, arguments = ("Linear", {}) if plugin.is_local else (plugin.name, plugin.arguments)
     try:
         workflow.run(name, {**arguments, "status_callback": note})
@@ -103,8 +117,12 @@ def execute(workflow: Workflow, plugin: Plugin, crash_dir: Path, *, stop_early: 
 
 def _failure_of(node: Node, crash_dir: Path) -> Failure:
     """nipype keeps only the text of an error, as the step may have run on another machine."""
+    from nipype.utils.filemanip import loadpkl
+
+    moved = Path(node.output_dir(), "crashstore.pklz")  # where cluster plugins put a failure
     try:
-        traceback = node.result.runtime.traceback.rstrip()
+        result = loadpkl(moved)["result"] if moved.exists() else node.result
+        traceback = result.runtime.traceback.rstrip()
     except (OSError, AttributeError, EOFError):
         return Failure(
             f"step {node.name} left no result; its job may have run out of memory, time or disk "

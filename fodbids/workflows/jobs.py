@@ -7,14 +7,16 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
-from typing import Any
+from typing import Any, TypeVar
 
 from fodbids import console
 from fodbids.exit_codes import ExitCode, exit_code_of
 
 logger = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
 def run_jobs(
@@ -45,6 +47,15 @@ def run_jobs(
             process.join()
 
 
+def meanwhile(job: Callable[[], T], chore: Callable[[], None]) -> T:
+    """The result of a picklable job, which another process runs while this one does a chore."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    with ProcessPoolExecutor(1, context, _become_worker, (console.level(),)) as pool:
+        pending = pool.submit(job)
+        chore()
+        return pending.result()
+
+
 def describe_signal(code: int) -> str:
     """Why a job with a negative exit code ended, and what to try."""
     name = signal.Signals(-code).name
@@ -64,16 +75,20 @@ def _has_ended(process: BaseProcess) -> bool:
 
 def _serve(job: Callable[[], int], log_level: int) -> None:
     """The body of a worker process."""
-    console.show_logs(log_level)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops its workers itself.
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+    _become_worker(log_level)
     try:
         code = job()
     except Exception as error:
         code = exit_code_of(error)
         logger.error("%s", error, exc_info=code == ExitCode.FAILURE)
     sys.exit(int(code))
+
+
+def _become_worker(log_level: int) -> None:
+    console.show_logs(log_level)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops its workers itself.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
 
 
 def _die_with_parent() -> None:

@@ -1,11 +1,16 @@
 """The participant level: every run in a process of its own, then a report per subject."""
 
 import logging
+import sys
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+
+from fodbids.core import harmonics
 from fodbids.errors import NothingSelected
 from fodbids.estimators.registry import MODELS
 from fodbids.exit_codes import ExitCode, exiting_with, worst
@@ -15,11 +20,9 @@ from fodbids.io.derivatives import describe_derivatives, write_text
 from fodbids.io.locks import holding
 from fodbids.io.naming import entities, log_folder, recorded_runs
 from fodbids.settings import Settings
-from fodbids.workflows.jobs import describe_signal, run_jobs
+from fodbids.workflows.jobs import describe_signal, meanwhile, run_jobs
 from fodbids.workflows.methods import describe_model, describe_scan
 from fodbids.workflows.plan import Plan, Task, make_plan, with_defaults
-from fodbids.workflows.run import opening_record, process_run
-from fodbids.workflows.scan import init_scan_wf
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +31,7 @@ def run_participants(settings: Settings) -> int:
     """Do what a participant-level command asks and return its exit code."""
     if settings.reports_only:
         return _write_reports(settings, _recorded_subjects(settings), settings.nprocs)
-    plan = make_plan(with_defaults(settings))
+    plan = _plan_and_load(with_defaults(settings))
     tasks = [Task(plan, run) for run in plan.runs.used]
     for task in tasks:
         logger.info("Using %s", ", ".join(str(part.dwi) for part in task.run.parts))
@@ -62,8 +65,27 @@ def run_participants(settings: Settings) -> int:
     return worst([*codes.values(), report])
 
 
+def _plan_and_load(settings: Settings) -> Plan:
+    """Loading pybids to plan takes seconds, and so does loading nipype and numba: overlap them."""
+    if settings.dry_run or settings.boilerplate_only:
+        return make_plan(settings)
+    if settings.nprocs > 1 and "nipype" not in sys.modules:
+        return meanwhile(partial(make_plan, settings), _load_engine)
+    plan = make_plan(settings)
+    _load_engine()
+    return plan
+
+
+def _load_engine() -> None:
+    """Load once, before any worker is forked, what each would otherwise load for itself."""
+    import_module("fodbids.workflows.run")
+    harmonics.basis(np.eye(3))
+
+
 def _process(plan: Plan, tasks: Sequence[Task]) -> dict[int, int]:
     """The exit code of each task that was run, by its index."""
+    from fodbids.workflows.run import process_run
+
     codes = {}
     jobs = [partial(process_run, task) for task in tasks]
     learned = any(MODELS[model].weights for model in plan.settings.models)
@@ -72,7 +94,7 @@ def _process(plan: Plan, tasks: Sequence[Task]) -> dict[int, int]:
             codes[index] = code if code >= 0 else ExitCode.INTERRUPTED
             if code < 0:
                 logger.error("%s: %s", tasks[index].run.source, describe_signal(code))
-                with opening_record(tasks[index]) as record:
+                with tasks[index].record() as record:
                     record.save_unused("failed", describe_signal(code))
             if code and plan.settings.stop_on_first_crash:
                 break
@@ -87,7 +109,7 @@ def _record_skipped(plan: Plan) -> None:
         source = runs.stem({key: value for key, value in pairs.items() if key != "desc"})
         requested = not sessions or pairs.get("ses") in sessions
         if requested and source not in used and source.partition("_")[0] == f"sub-{item.subject}":
-            with opening_record(Task(plan, runs.Run(item.path, source, item.subject))) as record:
+            with Task(plan, runs.Run(item.path, source, item.subject)).record() as record:
                 if not record.models:
                     record.save_unused("skipped", item.reason)
 
@@ -106,6 +128,8 @@ def _write_methods(plan: Plan) -> None:
 
 def _write_graph(task: Task) -> None:
     """Every run has the same graph. It is left as DOT text, which needs no Graphviz to write."""
+    from fodbids.workflows.scan import init_scan_wf
+
     settings = task.plan.settings
     path = settings.output_dir / "logs" / "graph.dot"
     with replacing(path) as partial_path:

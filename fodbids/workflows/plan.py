@@ -3,7 +3,8 @@
 import hashlib
 import logging
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +17,9 @@ from fodbids.interfaces.selection import find_selected
 from fodbids.interfaces.weights import assign_model_files
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.images import open_image
-from fodbids.io.naming import RunNames
+from fodbids.io.locks import holding
+from fodbids.io.naming import RunNames, log_folder
+from fodbids.io.qc import Record
 from fodbids.io.runs import Run, Runs
 from fodbids.io.scans import ReadSettings
 from fodbids.io.templates import Template, find_template
@@ -72,6 +75,16 @@ class Task:
     def uris(self) -> list[str]:
         """BIDS URIs of its images."""
         return [bids_uri(part.dwi, self.plan.datasets) for part in self.run.parts]
+
+    def log_path(self, ending: str) -> Path:
+        """A file of its own among its subject's logs."""
+        return log_folder(self.names.output_dir, self.run.subject) / f"{self.run.source}_{ending}"
+
+    @contextmanager
+    def record(self) -> Iterator[Record]:
+        """Its QC file, locked against other jobs."""
+        with holding(self.log_path("qc")):
+            yield Record(self.names, self.uris[0].split(":", 2)[-1])
 
     @cached_property
     def scan_key(self) -> str:

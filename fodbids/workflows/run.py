@@ -2,8 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from fodbids.exit_codes import ExitCode, worst
 from fodbids.interfaces.base import Product
 from fodbids.io.derivatives import copy_file, write_text
 from fodbids.io.locks import holding
-from fodbids.io.naming import entities, log_folder
+from fodbids.io.naming import entities
 from fodbids.io.qc import Record
 from fodbids.workflows.execution import Outcome, execute
 from fodbids.workflows.methods import describe_model, describe_scan
@@ -31,9 +30,9 @@ def process_run(task: Task) -> int:
     """Process one run and return its exit code. Another job on the same run is waited for."""
     settings = task.plan.settings
     with (
-        opening_record(task) as record,
+        task.record() as record,
         holding(task.scratch),
-        console.logging_to(_log_path(task, "log.txt")),
+        console.logging_to(task.log_path("log.txt")),
     ):
         if settings.clean_workdir:
             shutil.rmtree(task.scratch, ignore_errors=True)
@@ -54,19 +53,8 @@ def process_run(task: Task) -> int:
         return code
 
 
-@contextmanager
-def opening_record(task: Task) -> Iterator[Record]:
-    """The run's QC file, locked against other jobs."""
-    with holding(_log_path(task, "qc")):
-        yield Record(task.names, task.uris[0].split(":", 2)[-1])
-
-
-def _log_path(task: Task, ending: str) -> Path:
-    return log_folder(task.names.output_dir, task.run.subject) / f"{task.run.source}_{ending}"
-
-
 def _compute(task: Task, record: Record, models: Sequence[str]) -> ExitCode:
-    settings, crash_dir = task.plan.settings, _log_path(task, "crashes")
+    settings, crash_dir = task.plan.settings, task.log_path("crashes")
     outcome = execute(
         init_scan_wf(task, models),
         task.plan.plugin,
@@ -74,7 +62,7 @@ def _compute(task: Task, record: Record, models: Sequence[str]) -> ExitCode:
         stop_early=settings.stop_on_first_crash,
     )
     if settings.resource_monitor:
-        _write_usage(outcome, _log_path(task, "resources.tsv"))
+        _write_usage(outcome, task.log_path("resources.tsv"))
     for step, failure in outcome.failures.items():
         logger.error("%s: %s failed: %s", task.run.source, step, failure.reason)
     codes = [failure.code for failure in outcome.failures.values()]
