@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fodbids.core.eigen import eigh3
 from fodbids.core.scan import Gradients
 
 _ROWS, _COLUMNS = np.triu_indices(3)
@@ -45,5 +46,5 @@ def fit_tensors(signal: np.ndarray, gradients: Gradients) -> Tensors:
         normal = (weights @ outer).reshape(-1, 7, 7) + 1e-12 * np.eye(7)
         solution = np.linalg.solve(normal, ((weights * logs) @ design)[..., None])
         elements[start : start + 8192] = solution[:, :6, 0] / scale
-    values, vectors = np.linalg.eigh(elements[:, _SQUARE])
+    values, vectors = eigh3(elements[:, _SQUARE])
     return Tensors(np.maximum(values[:, ::-1], 0), vectors[:, :, 2])

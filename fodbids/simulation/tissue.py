@@ -56,7 +56,7 @@ class Microstructure:
         return (2 * np.pi * signal @ _LEGENDRE * dispersion)[:, _COLUMN]
 
 
-def random_block(rng: np.random.Generator, edge: int = 18) -> tuple[Scan, np.ndarray]:
+def random_block(rng: np.random.Generator, edge: int = 16) -> tuple[Scan, np.ndarray]:
     """A scan of one block, and its (V, 45) fODF as untapered fibres in units of b=0 signal."""
     shape = (edge,) * 3 if rng.random() < 0.85 else (2 * edge, 2 * edge, int(rng.integers(1, 5)))
     zooms = np.array([1, 1, log_uniform(rng, 0.8, 2) if rng.random() < 0.3 else 1])

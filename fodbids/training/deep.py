@@ -6,7 +6,6 @@ from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from fodbids import __version__
 from fodbids.core.parallel import Workers
@@ -15,7 +14,7 @@ from fodbids.estimators.deep.cones import COVERAGE
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.network import forward, layers_of
 from fodbids.estimators.deep.sharpening import Sharpening
-from fodbids.estimators.networks.layers import limit_threads
+from fodbids.estimators.networks.layers import limit_threads, tf
 from fodbids.training.deep_examples import Examples, Labelled, examples
 from fodbids.training.deep_network import Loss, Trainer, initial_layers
 
@@ -51,8 +50,8 @@ class _Network:
 
 
 _NETWORKS = (
-    _Network("coarse", 128, 2, _distance, 900, 9_000),
-    _Network("fine", 192, 3, _distance, 1400, 15_000),
+    _Network("coarse", 128, 2, _distance, 900, 5_000),
+    _Network("fine", 192, 3, _distance, 1600, 10_000),
     _Network("cones", 48, 2, _pinball, 400, 3_000),
 )
 
@@ -80,7 +79,7 @@ def train_deep(
         "scale": scale,
         "data": "model-labelled scans" if labelled else "simulation",
         "fine_tuned": start is not None,
-        "validation_loss": dict(resume.card["validation_loss"]) if resume else {},
+        "validation_loss": resume.card["validation_loss"] if resume else {},
     }
     arrays = {} if labelled else {"sharpening": np.array(astuple(_SHARPENING))}
     done = resume.card["rounds"] if resume else 0
@@ -107,7 +106,7 @@ def train_deep(
                 layers = trainer.layers
                 if checks:
                     loss = float(network.loss(forward(layers, checks[0].T).T, checks[1]))
-                    card["validation_loss"][network.name] = loss
+                    card["validation_loss"] = card["validation_loss"] | {network.name: loss}
                     _LOG.info("deep: %s %d/%d, loss %.4f", network.name, number + 1, _ROUNDS, loss)
                 card["rounds"] = index * _ROUNDS + number + 1
                 if workers.progress:

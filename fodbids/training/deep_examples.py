@@ -19,6 +19,10 @@ from fodbids.simulation.tissue import random_block
 Labelled = tuple[Scan, np.ndarray]
 Examples = tuple[np.ndarray, np.ndarray]
 _MOST = 200_000  # examples from one scan
+# The last inputs (noise and protocol) are nearly constant within a scan. Left exact, they
+# name the scan, and a network learns each one by heart.
+_SCAN_WIDE = 17
+_JITTER = 0.2
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
@@ -32,26 +36,30 @@ def examples(
     workers = Workers()
     scan, truth = given or random_block(rng)
     calibration = calibrate(scan if given else replace(scan, signal=scan.signal[::2]))
-    if not given:
-        truth = truth / np.float32(calibration.white[0, 0] * Y00)
     evidence = gather_evidence(scan, calibration, workers)
-    fod = posterior(evidence, earlier, workers)
+    if not given:  # put the truth in units of the estimated response, as deconvolution would
+        expected = (truth @ evidence.own.blur)[:, 1:6]
+        gain = np.vdot(expected, evidence.own.sh[:, 1:6]) / np.vdot(expected, expected)
+        truth = truth * np.clip(gain * calibration.white[0, 0] * Y00, 0.5, 1.5)
+        truth = (truth / (calibration.white[0, 0] * Y00)).astype(np.float32)
+    context = Context.of(evidence, posterior(evidence, earlier, workers), workers)
     fibre_share = truth[:, 0] / (evidence.scale * Y00)
     chance = np.clip(2 * fibre_share, 0.15, 1) * min(_MOST / len(truth), 1)
     chosen = np.flatnonzero(rng.random(len(truth)) < chance)
     inputs, targets = [], []
     if name == "cones":
         part = chosen[fibre_share[chosen] >= min(0.3, fibre_share[chosen].max())]
-        peaks = find_peaks(finish(fod[part], earlier, workers), workers)
+        peaks = find_peaks(finish(context.fod[part], earlier, workers), workers)
         true = find_peaks(truth[part] * _TAPER, workers, 4, 0.15)
         errors = axis_angle(peaks[:, :, None], true[:, None]).min(2)[peaks.any(2)]
-        inputs.append(cone_inputs(evidence, fod, peaks, part).T)
+        inputs.append(cone_inputs(context, peaks, part).T)
         targets.append(np.log(np.maximum(errors, 0.1) / TYPICAL)[:, None])
     else:
-        context = Context.of(evidence, fod, workers)
         for part in np.array_split(chosen, len(chosen) // 512 + 1):
             seen, frames = context.inputs(part)
-            wanted = frames.to_local((truth[part] / context.unit(part))[None])[0]
+            wanted = frames.to_local([truth[part] / context.unit(part)])[0]
             inputs.append(seen.T)
             targets.append((wanted - seen[:45]).T)
-    return np.concatenate(inputs, dtype=np.float16), np.concatenate(targets, dtype=np.float16)
+    seen = np.concatenate(inputs)
+    seen[:, -_SCAN_WIDE:] += _JITTER * rng.standard_normal((len(seen), _SCAN_WIDE), np.float32)
+    return seen.astype(np.float16), np.concatenate(targets, dtype=np.float16)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-import tensorflow as tf
 
 from fodbids.estimators.deep.network import Layers
+from fodbids.estimators.networks.layers import tf
 
 Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 _REFRESH = 40  # steps between updates of the optimiser's bases

@@ -94,7 +94,7 @@ def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> E
             np.clip(np.hstack([plain[:, :4], around[:, :4]]) / scale, 0, 6) - 1,
             np.log(np.clip(residuals, 0.2, 5)),
             np.log(np.clip(noise / scale, 0.01, 3)) / 2 + 1,
-            neighbours.coverage[:, None] - 1,
+            np.concatenate(workers.map(neighbours.coverage, count))[:, None] - 1,
         ]
     )
     blurs = [(inverse @ design).T.astype(np.float32) for inverse in inverses]

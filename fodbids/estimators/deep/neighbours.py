@@ -13,12 +13,16 @@ from fodbids.core.sphere import hemisphere
 
 AXES = hemisphere(64)
 _REACH = 3
+_TRACE = 1e-3  # weight of the voxel itself, which stands in where it has no neighbours
 _UNRELATED = 0.3  # of the best axis's correlation between adjacent voxels
 
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """(O,) steps through the flattened grid, and their (O,) or (O, 64) weights."""
+    """(O,) steps through the flattened grid, and their (O,) or (O, 64) weights.
+
+    Each step is followed by its opposite, and weightless ones make O a multiple of four.
+    """
 
     steps: np.ndarray
     weights: np.ndarray
@@ -63,7 +67,11 @@ class Neighbours:
         outer = ~inner & (squared < 11.5)
 
         def stencil(chosen: np.ndarray, weights: np.ndarray) -> Stencil:
-            return Stencil(offsets[chosen] @ strides, weights[chosen].astype(np.float32))
+            ahead = chosen & (offsets @ strides > 0)
+            steps = np.outer(offsets[ahead] @ strides, [1, -1]).ravel()
+            shared = np.repeat(weights[ahead].astype(np.float32), 2, 0)
+            filler = np.zeros((len(steps) % 4, *weights.shape[1:]), np.float32)
+            return Stencil(np.pad(steps, (0, len(filler))), np.concatenate([shared, filler]))
 
         return cls(
             rows,
@@ -74,29 +82,48 @@ class Neighbours:
             tuple(int(axis) for axis in unrelated),
         )
 
-    @property
-    def coverage(self) -> np.ndarray:
-        """(V,) weight of the adjacent voxels that exist; about 1 deep in an isotropic grid."""
-        pairs = zip(self.adjacent.steps, self.adjacent.weights / 9.8, strict=True)
-        start = np.zeros(len(self.places), np.float32)
-        return sum(((self.rows[self.places + step] >= 0) * w for step, w in pairs), start)
+    def coverage(self, part: slice | np.ndarray) -> np.ndarray:
+        """(B,) weight of the adjacent voxels that exist; about 1 deep in an isotropic grid."""
+        return self._around(part, self.adjacent)[1] @ self.adjacent.weights / 9.8
 
     def mean(self, values: np.ndarray, part: slice | np.ndarray) -> np.ndarray:
         """Distance-weighted mean of (V, C) values around some voxels."""
-        weights = np.repeat(self.adjacent.weights[:, None], values.shape[1], 1)
-        return _mean(values, self.rows, self.places[part], self.adjacent.steps, weights)
+        found, present = self._around(part, self.adjacent)
+        return _weighted_mean(values, part, found, present * self.adjacent.weights, _TRACE)
 
     def along(self, amplitudes: np.ndarray, part: slice | np.ndarray, way: Stencil) -> np.ndarray:
         """For each of `AXES`, the mean (V, 64) amplitude among neighbours lying that way."""
-        return _mean(amplitudes, self.rows, self.places[part], way.steps, way.weights)
+        found, present = self._around(part, way)
+        total = _TRACE * amplitudes[part]
+        _gather_along(amplitudes, found, present, way.weights, total)
+        return total / (present @ way.weights + _TRACE)
 
     def alike(
-        self, values: np.ndarray, guide: np.ndarray, part: slice | np.ndarray
+        self, values: np.ndarray, guide: np.ndarray, power: np.ndarray, part: slice | np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Mean over neighbours with a similar `guide`, and (B, 2) how similar they were."""
-        return _alike(
-            values, guide, self.rows, self.places[part], self.adjacent.steps, self.adjacent.weights
-        )
+        """Mean over neighbours with a similar `guide`, and (B, 2) how similar they were.
+
+        `power` is the squared length of each row of `guide`.
+        """
+        found, present = self._around(part, self.adjacent)
+        both = power[part, None] + power[found]
+        gap = (both - 2 * _products(guide, guide[part], found)) / (both + 1e-6)
+        offered = present * self.adjacent.weights
+        taken, trace = offered / (1 + 8 * gap) ** 2, _TRACE / 10
+        unlike = (offered * gap).sum(1) / (offered.sum(1) + trace)
+        summary = np.column_stack([np.sqrt(taken.sum(1) + trace), 3 * unlike]) - 1
+        return _weighted_mean(values, part, found, taken, trace), summary
+
+    def _around(self, part: slice | np.ndarray, stencil: Stencil) -> tuple[np.ndarray, ...]:
+        return _look_up(self.rows, self.places[part], stencil.steps)
+
+
+def _weighted_mean(
+    values: np.ndarray, part: slice | np.ndarray, found: np.ndarray, weights: np.ndarray, own: float
+) -> np.ndarray:
+    total = own * values[part]
+    _gather_sum(values, found, weights, total)
+    return total / (weights.sum(1, keepdims=True) + own)
 
 
 def _correlation(values: np.ndarray, next_row: np.ndarray) -> float:
@@ -104,63 +131,65 @@ def _correlation(values: np.ndarray, next_row: np.ndarray) -> float:
     pairs = np.flatnonzero(next_row >= 0)
     if len(pairs) < 50:
         return np.nan
+    pairs = pairs[:: len(pairs) // 30_000 + 1]
     first, second = values[pairs].astype(float), values[next_row[pairs]].astype(float)
     first, second = first - first.mean(0), second - second.mean(0)
     return (first * second).sum() / np.sqrt((first**2).sum() * (second**2).sum() + 1e-30)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _mean(
-    values: np.ndarray, rows: np.ndarray, places: np.ndarray, steps: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    width = values.shape[1]
-    out = np.empty((len(places), width), np.float32)
-    total, norm = np.empty(width, np.float32), np.empty(width, np.float32)
+@njit(cache=True, nogil=True)
+def _look_up(rows: np.ndarray, places: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """(B, O) the row at each step from each place, or 0, and whether there is one."""
+    found = np.empty((len(places), len(steps)), np.uint32)
+    present = np.empty(found.shape, np.float32)
     for i in range(len(places)):
-        for c in range(width):  # a trace of the voxel itself stands in for missing neighbours
-            norm[c] = 1e-3
-            total[c] = norm[c] * values[rows[places[i]], c]
         for o in range(len(steps)):
-            row = rows[places[i] + steps[o]]
-            if row >= 0:
-                for c in range(width):
-                    total[c] += weights[o, c] * values[row, c]
-                    norm[c] += weights[o, c]
-        for c in range(width):
-            out[i, c] = total[c] / norm[c]
+            row = rows[np.uint64(places[i] + steps[o])]
+            found[i, o], present[i, o] = max(row, 0), row >= 0
+    return found, present
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _gather_sum(values: np.ndarray, found: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
+    """Add (B, O) weights times the rows found. Four rows a pass save trips to memory."""
+    for i in range(len(found)):
+        total = out[i]
+        for o in range(0, found.shape[1], 4):
+            a, b = values[found[i, o]], values[found[i, o + 1]]
+            c, d = values[found[i, o + 2]], values[found[i, o + 3]]
+            wa, wb, wc, wd = w[i, o], w[i, o + 1], w[i, o + 2], w[i, o + 3]
+            for k in range(len(total)):
+                total[k] += wa * a[k] + wb * b[k] + wc * c[k] + wd * d[k]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _gather_along(
+    values: np.ndarray, found: np.ndarray, present: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Like `_gather_sum` with (O, 64) weights, which opposite neighbours share."""
+    for i in range(len(found)):
+        total, there = out[i], present[i]
+        for o in range(0, found.shape[1], 4):
+            a, b = values[found[i, o]], values[found[i, o + 1]]
+            c, d = values[found[i, o + 2]], values[found[i, o + 3]]
+            wa, wb, wc, wd = there[o], there[o + 1], there[o + 2], there[o + 3]
+            first, second = weights[o], weights[o + 2]
+            for k in range(64):
+                total[k] += first[k] * (wa * a[k] + wb * b[k]) + second[k] * (wc * c[k] + wd * d[k])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _products(values: np.ndarray, own: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """(B, O) dot products of (B, C) `own` with the rows found."""
+    out = np.empty(found.shape, np.float32)
+    for i in range(len(found)):
+        mine = own[i]
+        for o in range(0, found.shape[1], 4):
+            a, b = values[found[i, o]], values[found[i, o + 1]]
+            c, d = values[found[i, o + 2]], values[found[i, o + 3]]
+            sa = sb = sc = sd = np.float32(0)
+            for k in range(len(mine)):
+                sa, sb = sa + mine[k] * a[k], sb + mine[k] * b[k]
+                sc, sd = sc + mine[k] * c[k], sd + mine[k] * d[k]
+            out[i, o], out[i, o + 1], out[i, o + 2], out[i, o + 3] = sa, sb, sc, sd
     return out
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _alike(
-    values: np.ndarray,
-    guide: np.ndarray,
-    rows: np.ndarray,
-    places: np.ndarray,
-    steps: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    out = np.empty((len(places), values.shape[1]), np.float32)
-    summary = np.empty((len(places), 2), np.float32)
-    for i in range(len(places)):
-        own = rows[places[i]]
-        norm, offered, unlike = 1e-4, 1e-4, 0.0
-        for c in range(values.shape[1]):
-            out[i, c] = norm * values[own, c]
-        for o in range(len(steps)):
-            row = rows[places[i] + steps[o]]
-            if row < 0:
-                continue
-            gap, power = np.float32(0), np.float32(1e-6)
-            for c in range(guide.shape[1]):
-                gap += (guide[row, c] - guide[own, c]) ** 2
-                power += guide[row, c] ** 2 + guide[own, c] ** 2
-            weight = np.float32(weights[o] / (1 + 8 * gap / power) ** 2)
-            for c in range(values.shape[1]):
-                out[i, c] += weight * values[row, c]
-            norm, offered = norm + weight, offered + weights[o]
-            unlike += weights[o] * gap / power
-        for c in range(values.shape[1]):
-            out[i, c] /= np.float32(norm)
-        summary[i, 0], summary[i, 1] = np.sqrt(norm) - 1, 3 * unlike / offered - 1
-    return out, summary

@@ -18,10 +18,11 @@ _CHUNK = 512  # keeps a network's activations in the processor's cache
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """A scan's evidence with the (V, 45) estimate so far and its (V, 64) values at AXES."""
+    """A scan's evidence with the (V, 45) estimate so far, its power and its values at AXES."""
 
     evidence: Evidence
     fod: np.ndarray
+    power: np.ndarray
     amplitudes: np.ndarray
     from_axes: np.ndarray
 
@@ -31,30 +32,39 @@ class Context:
         to_axes = harmonics.basis(AXES).T.astype(np.float32)
         amplitudes = np.empty((len(fod), len(AXES)), np.float32)
         workers.map(lambda part: np.matmul(fod[part], to_axes, out=amplitudes[part]), len(fod))
-        return cls(evidence, fod, amplitudes, harmonics.fit_matrix(AXES, 8).T.astype(np.float32))
+        from_axes = harmonics.fit_matrix(AXES, 8).T.astype(np.float32)
+        return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), amplitudes, from_axes)
 
     def unit(self, part: slice | np.ndarray) -> np.ndarray:
         """(B, 1) the size of coefficient that the networks see as 1."""
         return self.evidence.scale[part, None] * Y00
 
+    def surroundings(self, part: slice | np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """Four (B, 45) views of some voxels, and (B, S) numbers that no rotation changes.
+
+        The views are the estimate, its misfit to the voxel's own signal, its misfit to that of
+        similar neighbours, and the neighbours' mean estimate.
+        """
+        evidence, neighbours, fod = self.evidence, self.evidence.neighbours, self.fod[part]
+        pooled, likeness = neighbours.alike(evidence.pooled.sh, self.fod, self.power, part)
+        views = [
+            fod,
+            2 * evidence.own.residual(evidence.own.sh[part], fod),
+            evidence.pooled.residual(pooled, fod),
+            neighbours.mean(self.fod, part),
+        ]
+        return views, np.hstack([likeness, evidence.scalars(part)])
+
     def inputs(self, part: slice | np.ndarray) -> tuple[np.ndarray, Frames]:
         """(inputs, B) for some voxels, the estimate so far coming first, and their frames."""
-        evidence, neighbours, fod = self.evidence, self.evidence.neighbours, self.fod[part]
-        pooled, likeness = neighbours.alike(evidence.pooled.sh, self.fod, part)
-        views = np.stack(
-            [
-                fod,
-                2 * evidence.own.residual(evidence.own.sh[part], fod),
-                evidence.pooled.residual(pooled, fod),
-                neighbours.mean(self.fod, part),
-                neighbours.along(self.amplitudes, part, neighbours.near) @ self.from_axes,
-                neighbours.along(self.amplitudes, part, neighbours.far) @ self.from_axes,
-            ]
-        )
-        views /= self.unit(part)
-        frames = Frames.of(fod, self.amplitudes[part])
-        local = frames.to_local(views).reshape(-1, len(fod))
-        inputs = np.vstack([local, likeness.T, evidence.scalars(part).T])
+        neighbours = self.evidence.neighbours
+        views, scalars = self.surroundings(part)
+        for way in (neighbours.near, neighbours.far):
+            views.append(neighbours.along(self.amplitudes, part, way) @ self.from_axes)
+        frames = Frames.of(views[0], self.amplitudes[part])
+        local = frames.to_local(views).reshape(-1, len(scalars))
+        local *= 1 / self.unit(part).T
+        inputs = np.vstack([local, scalars.T])
         return np.clip(inputs, -12, 12, out=inputs), frames
 
 
