@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from fodbids.exit_codes import ExitCode, exiting_with
+
 _THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "NUMEXPR")
 _CACHES = {
     "NUMBA_CACHE_DIR": "numba",
@@ -51,5 +53,7 @@ def has_writable_home() -> bool:
 def redirect_caches(folder: Path) -> None:
     """If the home folder is missing or read-only, have libraries keep their caches in `folder`."""
     if not has_writable_home():
+        with exiting_with(ExitCode.CANNOT_CREATE):
+            folder.mkdir(parents=True, exist_ok=True)
         for variable, name in _CACHES.items():
             os.environ.setdefault(variable, str(folder / name))

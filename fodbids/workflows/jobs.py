@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
@@ -21,15 +21,16 @@ T = TypeVar("T")
 
 def run_jobs(
     jobs: Sequence[Callable[[], int]], lanes: int, *, may_use_tensorflow: bool = False
-) -> Iterator[tuple[int, int]]:
+) -> Generator[tuple[int, int], None, None]:
     """Run picklable jobs `lanes` at a time, yielding (index, exit code) as each one ends.
 
-    The code is negative if a signal ended the job. Closing the iterator stops the jobs left.
+    The code is negative if a signal ended the job. Closing the generator stops the jobs left.
     """
     # A forked process imports nothing again, but TensorFlow hangs in one once it is loaded.
     fork = sys.platform == "linux" and not (may_use_tensorflow and "tensorflow" in sys.modules)
     context: Any = multiprocessing.get_context("fork" if fork else "spawn")
-    waiting, running = list(enumerate(jobs)), {}
+    waiting = list(enumerate(jobs))
+    running: dict[int, Any] = {}
     try:
         while waiting or running:
             while waiting and len(running) < lanes:

@@ -108,8 +108,11 @@ def _record_skipped(plan: Plan) -> None:
         pairs = entities(item.path.name)
         source = runs.stem({key: value for key, value in pairs.items() if key != "desc"})
         requested = not sessions or pairs.get("ses") in sessions
-        if requested and source not in used and source.partition("_")[0] == f"sub-{item.subject}":
-            with Task(plan, runs.Run(item.path, source, item.subject)).record() as record:
+        if not requested or source in used or source.partition("_")[0] != f"sub-{item.subject}":
+            continue
+        task = Task(plan, runs.Run(item.path, source, item.subject))
+        if not task.log_path("log.txt").exists():
+            with task.record() as record:
                 if not record.models:
                     record.save_unused("skipped", item.reason)
 

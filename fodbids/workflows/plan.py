@@ -103,7 +103,7 @@ class Task:
         """The keys of the run's own outputs, or of all that a model adds."""
         if model is None:
             return {"Scan": self.scan_key}
-        uses = _digest(self.plan.settings.tracking, self.plan.templates)
+        uses = _digest(self.plan.settings.tracking, self.plan.settings.sloppy, self.plan.templates)
         return {"Scan": self.scan_key, "Fit": self.fit_key(model), "Uses": uses}
 
 

@@ -81,8 +81,6 @@ def _compute(task: Task, record: Record, models: Sequence[str]) -> ExitCode:
     for model in models:
         record.models[model] = _publish_model(task, record, outcome, model, earlier[model])
     codes += _add_spaces(task, record, [m for m in models if f"fit_{m}" in outcome.products])
-    if settings.sloppy:
-        record.content["Warnings"].append("--sloppy was used: the outputs are for testing only.")
     record.save_used(task.fingerprint(), describe_scan(settings, task.run.preprocessed))
     return worst(codes)
 
@@ -121,6 +119,8 @@ def _publish_model(
         ),
         "Fingerprint": task.fingerprint(model),
     }
+    if task.plan.settings.sloppy:
+        entry["Warnings"].append("--sloppy was used: the outputs are for testing only.")
     if task.plan.settings.tracking.method != "none" and track not in steps:
         failure = outcome.failures.get(track)
         _mark_incomplete(entry, f"Tracking failed: {failure.reason if failure else 'not run'}")
@@ -163,5 +163,6 @@ def _add_spaces(task: Task, record: Record, models: Sequence[str]) -> list[ExitC
 
 def _write_usage(outcome: Outcome, path: Path) -> None:
     columns = next(iter(outcome.usage.values()), {})
-    rows = [["step", *columns], *([step, *usage.values()] for step, usage in outcome.usage.items())]
-    write_text(path, "".join("\t".join(map(str, row)) + "\n" for row in rows))
+    rows = [["step", *columns]]
+    rows += [[step, *map(str, usage.values())] for step, usage in outcome.usage.items()]
+    write_text(path, "".join("\t".join(row) + "\n" for row in rows))

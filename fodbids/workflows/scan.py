@@ -32,7 +32,7 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
     workflow.connect(read, "stash", tensor, "scan")
     workflow.connect(read, "stash", calibrate, "scan")
     for model in models:
-        common = {"key": task.fit_key(model), "model": model, "seed": settings.seed}
+        common: dict[str, Any] = {"key": task.fit_key(model), "model": model, "seed": settings.seed}
         fit = step(
             f"fit_{model}",
             Estimate,

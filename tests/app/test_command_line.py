@@ -121,7 +121,7 @@ def test_bad_flags_stop_before_anything_is_written(study, capfd, flags, code, me
     assert not study.out.exists()
 
 
-def test_bad_positionals(study, tmp_path):
+def test_bad_positionals(study, tmp_path, monkeypatch):
     assert code_of(study.bids, study.out, "session") == 17
     assert code_of(tmp_path / "absent", study.out, "participant") == 66
     assert code_of(study.bids, study.bids, "participant") == 64
@@ -129,6 +129,8 @@ def test_bad_positionals(study, tmp_path):
     assert code_of(study.bids, study.out, "participant", "--models", "csd") == 16
     study.out.touch()
     assert study.run() == 73
+    monkeypatch.setenv("HOME", str(tmp_path / "absent"))
+    assert study.run("--dry-run") == 73
 
 
 def test_an_error_found_while_planning_keeps_its_code(study):

@@ -68,6 +68,15 @@ def test_one_model_fails_alone(study, monkeypatch, error, code, reason):
     assert len(list(study.out.glob("sub-01/log/*/crash*.txt"))) == 1
 
 
+def test_filtering_a_run_out_leaves_its_results_alone(study, write_bids, small, tmp_path):
+    assert study.run("--tracking", "none") == 0
+    before = study.qc()
+    write_bids(study.bids, {"sub-01_dir-PA": small.scan})
+    (query := tmp_path / "filter.json").write_text('{"dwi": {"direction": "PA"}}')
+    assert study.run("--tracking", "none", "--bids-filter-file", query) == 0
+    assert (study.qc(), study.qc("sub-01_dir-PA")["Status"]) == (before, "used")
+
+
 def test_failed_tracking_and_reports_cost_no_fodf_and_are_retried(study, monkeypatch):
     words = [word for word in study.words() if word != "--no-report"]
     with monkeypatch.context() as patch:
@@ -215,7 +224,8 @@ def test_no_home_no_network_and_nothing_written_beside_the_input(study, tmp_path
 def test_steps_can_be_submitted_through_a_nipype_plugin(study, tmp_path, monkeypatch):
     """The stand-in for SLURM runs a job as it is submitted, and loses the one that would fit."""
     sbatch = 'for job; do :; done; echo "$*" >> "$0.log"\n'
-    sbatch += 'case "$job" in *fit_csd*) ;; *) sh "$job" >/dev/null 2>&1;; esac; echo Job $$'
+    sbatch += 'case "$job" in *fit_csd*) ;; *) sh "$job" >/dev/null 2>&1;; esac\n'
+    sbatch += "echo Submitted batch job $$"
     for name, body in (("sbatch", sbatch), ("squeue", "")):
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)

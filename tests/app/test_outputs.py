@@ -176,7 +176,7 @@ def test_commands_that_compute_nothing(study):
 def test_a_sloppy_run_is_short_and_marked_and_its_resources_are_logged(study):
     assert study.run("--sloppy", "--streamlines", 10**6, "--resource-monitor") == 0
     assert study.qc()["Models"]["csd"]["Streamlines"] == 1000
-    assert "--sloppy" in study.qc()["Warnings"][-1]
+    assert "--sloppy" in study.qc()["Models"]["csd"]["Warnings"][-1]
     header, *rows = (study.out / "sub-01/log/sub-01_resources.tsv").read_text().splitlines()
     assert header.split() == ["step", "wall_s", "cpu_s", "peak_memory_mb"]
     assert len(rows) == 5
