@@ -1,16 +1,12 @@
 """The frames in which gradient directions are stored, and their relation to the world."""
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from fodbids.errors import InputError
 
 CONVENTIONS = ("fsl", "voxel", "world")
 MAX_SHEAR_DEGREES = 0.5
-
-
-def voxel_sizes(affine: np.ndarray) -> np.ndarray:
-    """(3,) edge lengths of a voxel."""
-    return np.linalg.norm(affine[:3, :3], axis=0)
 
 
 def image_axes(affine: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import sparse
 
-from fodbids.core.frames import image_axes, voxel_sizes
+from fodbids.core.frames import image_axes
 from fodbids.core.mask import THIN
 from fodbids.core.scan import Scan
 from fodbids.core.sphere import unit

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from nibabel.orientations import aff2axcodes
 
 from fodbids.core import intensities
-from fodbids.core.frames import CONVENTIONS, voxel_sizes
+from fodbids.core.frames import CONVENTIONS
 from fodbids.core.gradient_check import check_gradients, describe
 from fodbids.core.mask import brain_mask
 from fodbids.core.scan import Scan
