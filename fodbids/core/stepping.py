@@ -108,9 +108,10 @@ def _draw(
             for c in range(len(sh)):
                 amplitude += sh[c] * sampling[d, c]
             if amplitude > cutoff:
-                total += (amplitude * amplitude) * (amplitude * amplitude)
+                total += float(amplitude) ** 4
                 if total > replace_at:
-                    chosen, height, replace_at = d, amplitude, total / (1 - np.random.random())
+                    chosen, height = d, float(amplitude)
+                    replace_at = total / (1 - np.random.random())
     sign = 1.0 if dots[chosen] > 0 else -1.0
     return sign * axes[0, chosen], sign * axes[1, chosen], sign * axes[2, chosen], height
 

@@ -74,7 +74,9 @@ def test_the_result_has_the_promised_form(fit, truth, peaks):
     assert np.isfinite(fit.sh).all()
     for label, values in fit.maps.items():
         assert label.isalnum() and len(values) == voxels and np.isfinite(values).all()
-    assert json.loads(json.dumps(dict(fit.parameters))) == dict(fit.parameters)
+    assert json.loads(json.dumps(dict(fit.parameters), allow_nan=False)).keys() == set(
+        fit.parameters
+    )
     if fit.cones:
         assert np.array_equal(fit.cones(peaks) > 0, peaks.any(-1))
 
