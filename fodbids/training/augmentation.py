@@ -8,6 +8,7 @@ from fodbids.core.scan import Gradients
 TOLERANCES = (0, 5, 10, 20)
 _SHARES = (2 / 3, 5 / 6)  # The paper's 60 and 75 of 90 directions.
 _FEWEST = 12
+_MOST_UNEVEN = 2.5  # Condition number of an order-2 fit; 1 for evenly spread directions.
 
 
 def spread_subsets(directions: np.ndarray) -> list[np.ndarray]:
@@ -27,10 +28,9 @@ def shell_subsets(gradients: Gradients) -> tuple[list[np.ndarray], str]:
     found: dict[int, tuple[int, np.ndarray]] = {}
     for tolerance in TOLERANCES:
         kept = np.flatnonzero(np.abs(shell.bvals - shell.shells) <= tolerance)
-        if max(min(45, total // 2), _FEWEST) <= len(kept) < total:
-            order = 4 if len(kept) >= 20 else 2
-            if np.linalg.cond(harmonics.basis(shell.directions[kept], order)) < 10:
-                found.setdefault(len(kept), (tolerance, kept))
+        enough = max(min(45, total // 2), _FEWEST) <= len(kept) < total
+        if enough and np.linalg.cond(harmonics.basis(shell.directions[kept], 2)) < _MOST_UNEVEN:
+            found.setdefault(len(kept), (tolerance, kept))
     if found:
         sizes = ", ".join(f"{size} within {found[size][0]}" for size in found)
         note = f"of {total} directions, {sizes} s/mm² of b={shell.shells[0]}"

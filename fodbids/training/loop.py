@@ -47,9 +47,10 @@ def train_network(
 
         return join(Workers(workers.threads).map(one, count, _DRAW))
 
-    held_out = draw(validation or source, _VALIDATION, 0)
+    sample = min(max(recipe.examples // _DRAW, 1) * _DRAW, _VALIDATION)
+    held_out = draw(validation or source, sample, 0)
     origin = resume or start
-    arrays = origin.arrays if origin else _initial(design, draw(source, _VALIDATION, 1), seed)
+    arrays = origin.arrays if origin else _initial(design, draw(source, sample, 1), seed)
     optimiser = Optimiser(design, recipe, arrays)
     best = {name: arrays[_BEST + name if resume else name] for name in design.shapes()}
     losses: list[float] = list(resume.card["validation_loss"]) if resume else []

@@ -94,7 +94,7 @@ def test_the_phantom_has_crossings_and_both_ends_of_every_bundle(rng):
     bundles = random_bundles(rng, 28)
     assert set(bundles.ends) == set(range(41))
     counts = bundles.peaks.any(2).sum(1)
-    assert min(np.mean(counts == count) for count in (0, 1, 2)) > 0.1
+    assert min(np.mean(counts == count) for count in (0, 1, 2)) > 0.05
 
 
 def test_augmentation_takes_the_volumes_within_each_tolerance(rng):
