@@ -194,7 +194,7 @@ def _errors(
             metrics.symmetrised_kl(reference, sh),
             metrics.jsd(reference, sh),
         )
-        measured.append([*map(np.nanmean, errors), seconds])
+        measured.append([*(float(np.nanmean(error)) for error in errors), seconds])
     angle, waae, kl, jsd, times = map(study.by_subject, np.transpose(measured))
     cells: dict[str, Cell] = {
         "Largest peak": Spread.of(angle, 1),

@@ -131,7 +131,7 @@ def _truth(job: Benchmark) -> data.Truth:
     peaks = _masked(job.true_peaks, scan)
     if peaks.shape[1] % 3 or peaks.any(1).sum() < 8:
         raise InputError(f"{job.true_peaks}: needs three volumes per peak, and peaks in the mask")
-    ends = job.true_ends and _masked(job.true_ends, scan)[:, 0].round().astype(int)
+    ends = _masked(job.true_ends, scan)[:, 0].round().astype(int) if job.true_ends else None
     return data.Truth(scan, peaks.reshape(len(peaks), -1, 3), ends)
 
 
