@@ -14,7 +14,7 @@ class PeakSettings:
 
     method: str = "maxima"
     count: int = 3
-    threshold: float = 0.1
+    threshold: float = 0.25
 
 
 @dataclass(frozen=True)

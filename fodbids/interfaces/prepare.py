@@ -31,8 +31,9 @@ class ReadScan(Step):
     def make(self, names: RunNames, workers: Workers) -> Product:
         loaded = read_scan(self.inputs.run, self.inputs.settings)
         scan = loaded.scan
+        mask = {"Type": "Brain", "Description": "The voxels that were fitted"}
         images = [
-            Image(names.mask, np.ones(len(scan.signal), bool), {"Type": "Brain"}),
+            Image(names.mask, np.ones(len(scan.signal), bool), mask),
             Image(names.reference, scan.b0, {"Description": "Mean b=0 signal in the mask"}),
         ]
         return Product(
