@@ -52,6 +52,16 @@ class StoredRun:
         check = self.gradient_check
         return check.get("Passed") is False and not check.get("Corrected")
 
+    @property
+    def suspect_gradients(self) -> bool:
+        """Whether its table is wrong or in doubt."""
+        return self.wrong_gradients or self.gradient_check.get("Status") == "doubtful"
+
+    @property
+    def phase_encoding(self) -> str | None:
+        """The input's PhaseEncodingDirection, if its sidecar gave one."""
+        return self.qc.get("Input", {}).get("Acquisition", {}).get("PhaseEncodingDirection")
+
     def outputs(self, model: str) -> list[Path]:
         """A model's files. Others of its name may be left from an earlier command."""
         folder = self.names.qc.parent

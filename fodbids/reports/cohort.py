@@ -69,7 +69,7 @@ COLUMNS = {
         **_RUN,
         "status": "used, skipped or failed",
         "reason": "Why the run was skipped or failed",
-        "gradient_check": "passed, inconclusive, corrected or failed",
+        "gradient_check": "passed, inconclusive, doubtful, corrected or failed",
         "snr": "Signal-to-noise ratio of white matter at b=0",
         "neighbour_correlation": "Correlation between volumes of neighbouring directions",
         "mask_volume": "Volume of the mask, in ml",

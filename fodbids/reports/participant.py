@@ -45,7 +45,7 @@ def _run_notices(run: StoredRun) -> Iterator[Notice]:
         return
     verdict = run.gradient_check.get("Message")
     for warning in run.qc.get("Warnings", []):
-        yield Notice(run.source, warning, grave=run.wrong_gradients and warning == verdict)
+        yield Notice(run.source, warning, grave=run.suspect_gradients and warning == verdict)
     for model, entry in run.qc.get("Models", {}).items():
         about = f"{run.source} ({model})"
         if entry.get("Status") == "failed":

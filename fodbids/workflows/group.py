@@ -73,7 +73,7 @@ def run_group(settings: Settings) -> int:
             outcome = execute(
                 workflow, plugin, folder / "log", stop_early=settings.stop_on_first_crash
             )
-        notices = [*_exclusions(runs, [*models, reference], spaces)]
+        notices = [*_exclusions(runs, [*models, reference], spaces), *_unlike_rescans(planned)]
         for name, failure in outcome.failures.items():
             text = f"Failed while {jobs[name].title}: {failure.reason}"
             notices.append(Notice(jobs[name].source, text, grave=True))
@@ -217,6 +217,9 @@ def _exclusions(
                 "Fix the table or pass --correct-gradients at the participant level."
             )
             yield Notice(run.source, text, grave=True)
+        elif run.suspect_gradients:
+            text = "The gradient table may be wrong. The run is kept; check its own report."
+            yield Notice(run.source, text, grave=True)
         if missing := sorted(set(models) - set(run.models)):
             yield Notice(run.source, f"Has no current results of {', '.join(missing)}.")
         for space in spaces:
@@ -225,6 +228,18 @@ def _exclusions(
             elif run.models and not run.registration(space).get("Plausible"):
                 text = f"The registration to {space} looks wrong, so the means leave the run out."
                 yield Notice(run.source, text, grave=True)
+
+
+def _unlike_rescans(jobs: Sequence[_Job]) -> Iterator[Notice]:
+    """Raw scans with different phase encoding are distorted in ways that no rigid motion undoes."""
+    for first, run in (job.runs for job in jobs if job.table == "consistency"):
+        encodings = {first.phase_encoding, run.phase_encoding} - {None}
+        if len(encodings) > 1 and not (first.qc.get("Preprocessed") and run.qc.get("Preprocessed")):
+            text = (
+                f"Its phase encoding differs from that of {first.source} and is uncorrected, so "
+                "distortion lowers their consistency under every model."
+            )
+            yield Notice(run.source, text)
 
 
 def _publish(

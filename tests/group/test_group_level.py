@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 from dataclasses import replace
 
@@ -53,6 +54,9 @@ def cohort(tmp_path_factory, write_bids, phantom):
         "sub-02_ses-2": replace(scan, gradients=mirrored),
     }
     write_bids(root / "bids", scans)
+    for session, encoding in (("1", "j"), ("2", "j-")):
+        sidecar = root / f"bids/sub-01/ses-{session}/dwi/sub-01_ses-{session}_dwi.json"
+        sidecar.write_text(json.dumps({"PhaseEncodingDirection": encoding}))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPLATEFLOW_HOME", str(root / "templates"))
         flags = ["--models", *MODELS, "--tracking", "none", "--output-spaces", "Ball"]
@@ -117,6 +121,7 @@ def test_means_weigh_subjects_equally_and_leave_out_the_wrong_table(cohort, phan
 def test_the_reports_show_everything(cohort):
     page = html.parse(cohort / "group.html").getroot()
     assert "sub-02_ses-2 The gradient table looks wrong" in page.xpath("string(//section/p)")
+    assert "sub-01_ses-2 Its phase encoding differs" in page.xpath("string(//section/p[2])")
     assert len(page.xpath("//img[@class='plot']")) == 3
     assert len(page.xpath("//section[@id='means']/figure[.//img]")) == 4
     assert fodbids(cohort, "participant", "--reports-only", "--participant-label", "02") == 0

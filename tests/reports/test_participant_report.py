@@ -111,6 +111,16 @@ def test_uncertainty_is_shown_where_a_model_has_it(names):
     assert "Uncertainty." in drawn(page_of(write_report(names.output_dir, "01")))
 
 
+def test_a_doubtful_table_is_a_grave_warning(names):
+    def doubt(qc):
+        qc["Input"]["GradientCheck"].update(Status="doubtful", Passed=None, Message="In doubt.")
+        qc["Warnings"].append("In doubt.")
+
+    edit(names.qc, doubt)
+    first = page_of(write_report(names.output_dir, "01")).find(".//section/p")
+    assert "grave" in first.get("class") and "In doubt." in first.text_content()
+
+
 def test_user_text_stays_text(names):
     def spoil(qc):
         qc.update(Source=MARKUP, Warnings=[MARKUP], Methods=MARKUP)
