@@ -22,7 +22,7 @@ _LOG = logging.getLogger(__name__)
 _BATCH = 2048
 _ROUNDS = 20  # checkpoints for each network
 _ORDER_WEIGHTS = np.array([2, 1.3, 1, 0.8, 0.6], np.float32)[DEGREE // 2]
-_SHARPENING = Sharpening(before=0.012, after=0.006, power=2.0, locality=8.0, contrast=0.6)
+_SHARPENING = Sharpening(before=0.014, after=0.012, power=3.0, locality=14.0, contrast=0.7)
 
 
 def _distance(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
