@@ -1,6 +1,8 @@
 """`fodbids train`, `--model-file`, the model cache and `fodbids benchmark`."""
 
 import csv
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -229,3 +231,14 @@ def test_benchmark_makes_every_table_of_a_study(tmp_path, monkeypatch):
     rescans, subsets = (table(tmp_path / f"yao{number}.tsv") for number in (1, 2))
     assert len(rescans) == len(subsets) == 7 and float(rescans[0]["ACC with CSD"]) > 0.999
     assert 0.5 < float(rescans[0]["Rescan consistency"]) < float(subsets[0]["ACC with CSD"]) < 1
+
+
+def test_a_new_process_trains_the_same_network_on_more_threads(tmp_path):
+    """TensorFlow fixes its threads for the life of a process."""
+    words = ["train", "cnn2d", *map(str, SIMULATE), "--nprocs"]
+    script = "import sys; from fodbids.cli.main import main; sys.exit(main())"
+    for threads in "13":
+        output = str(tmp_path / f"{threads}.npz")
+        subprocess.run([sys.executable, "-c", script, *words, threads, output], check=True)
+    one, three = (load_weights(tmp_path / f"{threads}.npz").arrays for threads in "13")
+    assert all(np.array_equal(one[name], three[name]) for name in one)
