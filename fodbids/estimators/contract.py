@@ -36,7 +36,7 @@ class Fit:
     Attributes
     ----------
     sh : (V, C) finite float32 fODF, MRtrix3 basis, world frame. A single fibre in white matter
-        peaks well above tckgen's default cutoff of 0.1, and isotropic tissue near or below it.
+        peaks well above tckgen's default cutoff of 0.1.
     maps : further (V,) or (V, K) images, by their BIDS `param` label.
     parameters : JSON-ready settings for the sidecar.
     warnings : sentences for the user.

@@ -49,10 +49,10 @@ def acquire(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0."""
     shape, count = clean.shape[:3], clean.shape[3]
     if rng.random() < 0.25:  # uncorrected motion, eddy currents and drift
-        for axis in np.flatnonzero(np.array(shape) > 2):
-            shifts = rng.normal(0, rng.uniform(0, 0.15), count).astype(np.float32)
+        for axis in np.flatnonzero(np.array(shape) > 2).tolist():
+            shifts = np.asarray(rng.normal(0, rng.uniform(0, 0.15), count), np.float32)
             clean = np.abs(clean + shifts * np.gradient(clean, axis=axis))
-        clean = clean * rng.normal(1, rng.uniform(0, 0.03), count).astype(np.float32)
+        clean = clean * np.asarray(rng.normal(1, rng.uniform(0, 0.03), count), np.float32)
     snr = log_uniform(rng, 9, 40) if rng.random() < 0.75 else log_uniform(rng, 4, 150)
     sigma = np.exp(rng.uniform(0, 0.25) * smooth_field(rng, shape, 6))[..., None] / snr
     real, imaginary = sigma * rng.standard_normal((2, *clean.shape), np.float32)

@@ -83,7 +83,8 @@ def _tissue(
     disorder = rng.uniform(0, 0.2) if rng.random() < 0.22 else rng.uniform(0.3, 1)
     girth = log_uniform(rng, 2, 4.5) * (1 + 0.5 * disorder)
     crowding = rng.uniform(0.5, 1.5) + disorder * rng.uniform(1.5, 4.5)  # bundles per voxel
-    bundles, filled = [], np.zeros(len(points), np.float32)
+    bundles: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    filled = np.zeros(len(points), np.float32)
     while filled.mean() < crowding and len(bundles) < 40:
         voxels, density, sh = _bundle(points, shape, girth, disorder, rng)
         filled[voxels] += density

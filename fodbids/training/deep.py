@@ -90,8 +90,9 @@ def train_deep(
         if first_round < _ROUNDS:
             _LOG.info("deep: making examples for the %s network", network.name)
             blocks = max(round(network.blocks * min(scale, 1)), 2)
-            inputs, targets = _draw(network, arrays, labelled or [None] * blocks, seed, workers)
-            held_out = validation or ([] if labelled else [None] * (blocks // 30 + 1))
+            simulated: Sequence[Labelled | None] = [None] * blocks
+            inputs, targets = _draw(network, arrays, labelled or simulated, seed, workers)
+            held_out = validation or ([] if labelled else simulated[: blocks // 30 + 1])
             checks = _draw(network, arrays, held_out, seed, workers, 1) if held_out else None
             sizes = inputs.shape[1], network.width, network.depth, targets.shape[1]
             rng = np.random.default_rng([seed, index])

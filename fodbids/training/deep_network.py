@@ -91,7 +91,7 @@ class Trainer:
         """Learn from one batch and return its loss."""
         self._steps += 1
         rate *= min(self._steps / 30, 1)
-        loss = self._compiled(inputs, targets, np.float32([rate, self._steps]))
+        loss = self._compiled(inputs, targets, np.array([rate, self._steps], np.float32))
         if self._steps % _REFRESH == 2:
             for optimiser in self._optimisers:
                 optimiser.refresh()
