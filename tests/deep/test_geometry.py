@@ -50,8 +50,8 @@ def test_means_match_a_naive_sum():
 
 
 def test_sharpening_lifts_a_smeared_lobe_in_place():
-    axes = unit(np.array([[0.2, 0.1, 1.0], [1, 0.3, 0]]))
-    fod = lobes(axes, [0.7, 0.3], [0.01, 0.05])[None]
+    axes = unit(np.array([[0.2, 0.1, 1.0], [1, 0.3, -0.2]]))
+    fod = lobes(axes, [0.7, 0.3], [0.025, 0.06])[None]
     sharp = sharpen(fod, Sharpening(0.01, 0.01, 2, 10, 1), Workers())
     before, after = (find_peaks(sh, Workers(), 2, 0.05)[0] for sh in (fod, sharp))
     ratios = [np.divide(*np.linalg.norm(peaks, axis=1)[::-1]) for peaks in (before, after)]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -60,9 +62,11 @@ def test_resuming_between_networks_on_other_threads_changes_nothing(trained):
 def test_fine_tuning_moves_towards_the_labels(trained, phantom):
     start, labelled = trained[0], [(phantom.scan, phantom.sh.astype(np.float32))]
     tuned = train_deep(seed=2, scale=0.001, workers=Workers(), start=start, labelled=labelled)
+    assert "sharpening" not in tuned.arrays  # the labels have their own shape of lobe
+    unsharpened = replace(start, arrays={name: start.arrays[name] for name in tuned.arrays})
     before, after = (
         estimate(phantom.scan, calibrate(phantom.scan), FitOptions(weights=w)).sh - phantom.sh
-        for w in (start, tuned)
+        for w in (unsharpened, tuned)
     )
     assert after.std() < before.std()
     assert tuned.card["fine_tuned"]
