@@ -43,7 +43,7 @@ def examples(
         truth = truth * np.clip(gain * calibration.white[0, 0] * Y00, 0.5, 1.5)
         truth = (truth / (calibration.white[0, 0] * Y00)).astype(np.float32)
     context = Context.of(evidence, posterior(evidence, earlier, workers), workers)
-    fibre_share = truth[:, 0] / (evidence.scale * Y00)
+    fibre_share = truth[:, 0] / context.unit(slice(None))[:, 0]
     chance = np.clip(2 * fibre_share, 0.15, 1) * min(_MOST / len(truth), 1)
     chosen = np.flatnonzero(rng.random(len(truth)) < chance)
     inputs, targets = [], []

@@ -13,10 +13,10 @@ from numba import njit
 
 from fodbids.core import harmonics
 from fodbids.core.eigen import eigh3
+from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.neighbours import AXES
 
-_DEGREE = harmonics.orders(8)
-_PHASE = np.arange(45) - _DEGREE * (_DEGREE + 1) // 2
+_PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
 _MULTIPLES = np.arange(9, dtype=np.float32)[:, None]
 _OUTER = (AXES[:, :, None] * AXES[:, None]).reshape(-1, 9).astype(np.float32)
 # Which coefficients change sign when x, or y, is mirrored.
