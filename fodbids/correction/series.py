@@ -1,0 +1,289 @@
+"""The whole correction of a series in memory: estimate every effect, then resample once."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
+
+from fodbids.core.frames import image_axes
+from fodbids.core.parallel import Workers
+from fodbids.core.scan import Gradients
+from fodbids.correction import support
+from fodbids.correction.gain import Gains, estimate_gains, volume_levels
+from fodbids.correction.geometry import Body
+from fodbids.correction.resampling import Distortion, resample
+from fodbids.correction.runs import Movement, align_runs, estimate_movement
+from fodbids.correction.view import fill_unseen
+from fodbids.settings import CORRECTIONS, CorrectionSettings
+
+_STILL = 0.15  # voxels; a volume that nowhere moved further is not interpolated
+_MOST_AVERAGED = 12
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """What is known of how one run was recorded.
+
+    Attributes
+    ----------
+    seconds : the total readout time, signed by the polarity of phase encoding.
+    measure : given the run's mean b=0 volume, returns the off-resonance in Hz on its grid, or None.
+    polarity : the direction of phase encoding, only to tell whether merged runs differ in it.
+    """
+
+    phase_axis: int | None = None
+    slice_axis: int | None = None
+    seconds: float | None = None
+    measure: Callable[[np.ndarray], np.ndarray | None] | None = None
+    polarity: str = ""
+
+
+@dataclass(eq=False)
+class Correction:
+    """What was done to N volumes.
+
+    Attributes
+    ----------
+    gradients : turned with the head.
+    steps : those of `CORRECTIONS` that were applied.
+    notes, warnings : sentences on what the data could not support, and on what went wrong.
+    motion : (N, 6) where the head lay beside the first b=0 volume, in the world frame: the
+        translation of its centre in mm, and a rotation vector in radians.
+    radius : of the object, in mm.
+    eddy_shifts : (N,) RMS displacement by eddy currents within the mask, in mm.
+    replaced : (volume, slice) of each dropped slice, along `slice_axis`, of `slices` in all.
+    unseen : (N,) voxels of the mask that were out of view.
+    hz : (X, Y, Z) the off-resonance that was undone.
+    before : (X, Y, Z) the mean b=0 volume as recorded.
+    """
+
+    gradients: Gradients
+    steps: list[str]
+    notes: list[str]
+    radius: float
+    before: np.ndarray
+    warnings: list[str] = field(default_factory=list)
+    motion: np.ndarray = field(init=False)
+    eddy_shifts: np.ndarray = field(init=False)
+    eddy_axis: int | None = None
+    replaced: list[tuple[int, int]] = field(default_factory=list)
+    slice_axis: int = 2
+    slices: int = 0
+    unseen: np.ndarray = field(init=False)
+    gains: Gains = field(init=False)
+    hz: np.ndarray | None = None
+
+
+@dataclass(eq=False)
+class _Run:
+    """One run on its way to the reference pose."""
+
+    volumes: slice
+    shells: np.ndarray
+    acquisition: Acquisition
+    movement: Movement
+    hz: np.ndarray | None = None
+
+    def distortion(self) -> Distortion | None:
+        axis, seconds = self.acquisition.phase_axis, self.acquisition.seconds
+        if self.hz is None or axis is None or seconds is None:
+            return None
+        return Distortion(self.hz * seconds, axis)
+
+
+def correct_series(
+    data: np.ndarray,
+    affine: np.ndarray,
+    gradients: Gradients,
+    mask: np.ndarray,
+    acquisitions: Sequence[Acquisition] = (),
+    part: np.ndarray | None = None,
+    ignore: Collection[str] = (),
+    workers: Workers | None = None,
+) -> Correction:
+    """Correct (X, Y, Z, N) finite, F-ordered float32 `data` in place.
+
+    `mask` outlines the object roughly. If the series joins several runs, `part` gives each
+    volume's, ascending, and `acquisitions` has an entry for each. The head ends up where it lay
+    for the first b=0 volume.
+    """
+    ignore = CorrectionSettings(ignore=tuple(ignore)).ignore
+    if data.dtype != np.float32 or not data.flags.f_contiguous:
+        raise ValueError("the series must be float32 in Fortran order")
+    workers = workers or Workers()
+    quiet = Workers(workers.threads)
+    part = np.zeros(data.shape[3], int) if part is None else part
+    acquisitions = acquisitions or [Acquisition()] * (part.max() + 1)
+    body, axes = Body.of(mask, affine), image_axes(affine)
+    dropped, notes = support.limits(body, gradients)
+    steps = [step for step in CORRECTIONS if step not in {*ignore, *dropped}]
+    before = data[..., gradients.is_b0].mean(3)
+    said = [note for step, note in notes.items() if step not in ignore]
+    result = Correction(gradients, steps, said, body.radius, before)
+    local = replace(gradients, directions=gradients.directions @ axes)
+    with threadpool_limits(1):
+        runs = [
+            _estimate(data, body, local, part == number, acquisitions[number], steps, quiet)
+            for number in np.unique(part)
+        ]
+        _join(data, body, runs, result)
+        _describe(body, axes, runs, result)
+        unseen = _resample(data, body, runs, workers)
+        _level(data, body, unseen, part, result)
+        lost = fill_unseen(data, unseen, result.gradients)
+    inside = mask.ravel("F")
+    result.unseen = np.array([np.count_nonzero(inside[missed]) for missed in unseen])
+    if count := np.count_nonzero(inside[lost]):
+        result.notes.append(
+            f"{count} voxels at the edge of the image were out of view in too many volumes to be "
+            "predicted, and are empty."
+        )
+    return result
+
+
+def _estimate(
+    data: np.ndarray,
+    body: Body,
+    gradients: Gradients,
+    own: np.ndarray,
+    acquisition: Acquisition,
+    steps: list[str],
+    workers: Workers,
+) -> _Run:
+    """One run's movement and field, in the pose of its own first b=0 volume."""
+    volumes = slice(np.argmax(own), np.argmax(own) + own.sum())
+    phase, stack = acquisition.phase_axis, acquisition.slice_axis
+    movement = estimate_movement(
+        data[..., volumes],
+        body,
+        gradients.take(own),
+        moves="motion" in steps,
+        eddy_axes=support.phase_axes(body, phase, stack) if "eddy" in steps else [],
+        slice_axes=support.slice_axes(body, stack, phase) if "outliers" in steps else [],
+        workers=workers,
+    )
+    run = _Run(volumes, gradients.shells[own], acquisition, movement)
+    if "fieldmaps" in steps and acquisition.measure and 0 in run.shells:
+        run.hz = acquisition.measure(_mean(data, body, run, 0))
+    return run
+
+
+def _mean(data: np.ndarray, body: Body, run: _Run, b: int) -> np.ndarray:
+    """The mean of a run's shell, free of motion and of any field that the run has by now."""
+    chosen, distortion = np.flatnonzero(run.shells == b), run.distortion()
+    chosen = chosen[:: -(-len(chosen) // _MOST_AVERAGED)]
+    matrices = body.in_voxels(run.movement.shears @ run.movement.rigid)
+    own = data[..., run.volumes]
+    return np.mean([resample(own[..., n], matrices[n], distortion)[0] for n in chosen], 0)
+
+
+def _join(data: np.ndarray, body: Body, runs: list[_Run], result: Correction) -> None:
+    """Refer every run's movement and field to the first run that has a b=0 volume."""
+    first = next(run for run in runs if 0 in run.shells)
+    for run in (run for run in runs if run is not first):
+        measured = run.hz is not None
+        if not measured:
+            run.hz = first.hz
+        if "motion" not in result.steps:
+            continue
+        common = np.intersect1d(first.shells, run.shells)
+        fixed, moving = (
+            _mean(data, body, each, common[0] if len(common) else each.shells.min())
+            for each in (first, run)
+        )
+        if (offset := align_runs(body, fixed, moving, alike=len(common) > 0)) is None:
+            result.warnings.append(
+                "A merged run could not be aligned with the first, and was joined as it lay. Check "
+                "that they show the same head, or fit the runs separately."
+            )
+            continue
+        run.movement.rigid = run.movement.rigid @ offset
+        if measured:
+            run.hz = ndimage.affine_transform(
+                run.hz, body.in_voxels(offset), order=1, mode="nearest"
+            )
+    undone = [run.distortion() is not None for run in runs]
+    polarities = {run.acquisition.polarity for run in runs} - {""}
+    if not all(undone) and (any(undone) or len(polarities) > 1):
+        result.warnings.append(
+            "The merged runs differ in susceptibility distortion, and that could not be corrected "
+            "in all of them. The difference passes into the fit."
+        )
+    result.hz = next((run.hz for run in (first, *runs) if run.distortion()), None)
+
+
+def _describe(body: Body, axes: np.ndarray, runs: list[_Run], result: Correction) -> None:
+    """Record the movements in the world frame, and turn the gradients with them."""
+    movements = [run.movement for run in runs]
+    rigid = np.concatenate([movement.rigid for movement in movements])
+    shears = np.concatenate([movement.shears for movement in movements])
+    world = np.tile(np.eye(4), (len(rigid), 1, 1))
+    world[:, :3, :3], world[:, :3, 3] = axes @ rigid[:, :3, :3] @ axes.T, rigid[:, :3, 3] @ axes.T
+    result.motion = body.poses(world) / [1, 1, 1, *[body.radius] * 3]
+    felt = np.einsum("ni,nij->nj", result.gradients.directions, world[:, :3, :3])
+    result.gradients = replace(result.gradients, directions=felt)
+    result.eddy_shifts = np.sqrt((_displacements(body, shears) ** 2).sum(2).mean(1))
+    for run, movement in zip(runs, movements, strict=True):
+        result.replaced += sorted((int(run.volumes.start) + n, z) for n, z in movement.replaced)
+        if movement.failure:
+            result.warnings.append(
+                f"The correction for motion and eddy currents was dropped, as {movement.failure}. "
+                "Look at the raw volumes before using these results."
+            )
+    known = runs[0].acquisition
+    likeliest = support.slice_axes(body, known.slice_axis, known.phase_axis)[0]
+    result.slice_axis = next((m.slice_axis for m in movements if m.replaced), likeliest) or 0
+    result.slices = len(rigid) * len(np.unique(np.nonzero(body.mask)[result.slice_axis]))
+    result.eddy_axis = next((m.eddy_axis for m in movements if m.eddy_axis is not None), None)
+    done = {
+        "motion": not all(movement.failure for movement in movements),
+        "eddy": result.eddy_axis is not None,
+        "fieldmaps": result.hz is not None,
+    }
+    result.steps = [step for step in result.steps if done.get(step, True)]
+
+
+def _displacements(body: Body, matrices: np.ndarray) -> np.ndarray:
+    """(N, P, 3) millimetres by which each transform moves some points of the mask."""
+    voxels = np.argwhere(body.mask)
+    points = apply_affine(body.to_frame, voxels[:: len(voxels) // 1000 + 1])
+    return points @ (matrices[:, :3, :3] - np.eye(3)).mT + matrices[:, None, :3, 3]
+
+
+def _resample(data: np.ndarray, body: Body, runs: list[_Run], workers: Workers) -> list[np.ndarray]:
+    """Resample in place. Returns the F-order indices near the mask that each volume missed."""
+    near = ndimage.maximum_filter(body.mask, 7).ravel("F")
+    frames = np.concatenate([run.movement.shears @ run.movement.rigid for run in runs])
+    still = np.abs(_displacements(body, frames) / body.sizes).max((1, 2)) < _STILL
+    matrices = np.where(still[:, None, None], np.eye(4), body.in_voxels(frames))
+    distortions = [each for run in runs for each in [run.distortion()] * len(run.shells)]
+
+    def work(part: slice) -> np.ndarray:
+        n = part.start
+        if still[n] and not distortions[n]:
+            return np.zeros(0, int)
+        data[..., n], seen = resample(data[..., n], matrices[n], distortions[n])
+        return np.flatnonzero(near & ~seen.ravel("F"))
+
+    return workers.map(work, len(matrices), 1)
+
+
+def _level(
+    data: np.ndarray, body: Body, unseen: list[np.ndarray], part: np.ndarray, result: Correction
+) -> None:
+    """Divide out the gains, as measured where every volume saw the object."""
+    inside = body.mask.flatten("F")
+    inside[np.concatenate(unseen)] = False
+    voxels = np.flatnonzero(inside if inside.any() else body.mask.ravel("F"))
+    signal = data.reshape(-1, data.shape[3], order="F")[voxels[:: len(voxels) // 50_000 + 1]]
+    levels = volume_levels(signal, result.gradients)
+    result.gains = estimate_gains(levels, result.gradients, part, "drift" in result.steps)
+    data /= result.gains.factors.astype(np.float32)
+    if any(gain is None and number in part for number, gain in enumerate(result.gains.runs)):
+        result.warnings.append(
+            "A merged run shares no b-value with the others, so a difference in gain could not be "
+            "corrected."
+        )
