@@ -1,0 +1,212 @@
+"""Find the atlases that a user names, and refuse unsound ones before anything is fitted."""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fodbids.connectome import catalogue
+from fodbids.connectome.files import MAX_REGIONS, read_labels, read_regions, table_of
+from fodbids.connectome.placement import check_placement
+from fodbids.core.frames import same_grid
+from fodbids.errors import InputError
+from fodbids.io.images import open_image
+from fodbids.io.naming import entities
+from fodbids.io.templates import Template, find_template, templateflow_home
+from fodbids.io.text import naming
+
+logger = logging.getLogger(__name__)
+
+_NAMING = ("atlas", "seg", "scale", "desc")
+_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+_GRID = ("tpl", "space", "cohort", "res")
+_UNNAMED_SPACES = ("dwi", "individual", "native", "orig", "scanner")
+_OWN_SPACES = ("ACPC", "anat", "fsnative", "T1w", "T2w", *_UNNAMED_SPACES)
+_NAME_THE_TEMPLATE = (
+    "if it is in a template's space, start its name and its table's with that template's, as in "
+    f"tpl-{catalogue.USUAL_TEMPLATE}_"
+)
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """A label image and its names. `label` follows `seg-` in file names.
+
+    Attributes
+    ----------
+    table : None for the few of TemplateFlow's atlases that have no names.
+    template : what a scan is registered to for these labels; None if they are in its own space.
+    """
+
+    label: str
+    image: Path
+    table: Path | None
+    template: Template | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        """The image, and the table if there is one."""
+        return [self.image, *filter(None, [self.table])]
+
+    def load(self) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
+        """The labels, their affine, and the name of each by ascending index."""
+        labels, affine = read_labels(self.image)
+        present = np.unique(labels[labels > 0]).tolist()
+        regions = read_regions(self.table) if self.table else {n: str(n) for n in present}
+        if unnamed := [index for index in present if index not in regions]:
+            raise InputError(
+                f"{self.table}: has no row for {len(unnamed)} of the labels in {self.image.name} "
+                f"({', '.join(map(str, unnamed[:8]))}); add them, or set them to 0 in the image"
+            )
+        if len(regions) > MAX_REGIONS:
+            raise InputError(
+                f"{self.table or self.image}: has {len(regions)} regions, over the limit of "
+                f"{MAX_REGIONS}; merge some, or remove the rows that the image does not use"
+            )
+        return labels, affine, regions
+
+
+def find_atlases(
+    specs: Iterable[str | Path], *, spaces: Sequence[str] = (), fetch: bool = False
+) -> tuple[Atlas, ...]:
+    """The atlases named as `NAME[:desc-X][:tpl-T]` or by their files, once known to be sound.
+
+    `spaces` are the templates in use already. They are searched first, to save a registration.
+    """
+    atlases = []
+    for spec in dict.fromkeys(map(str, specs)):
+        if "/" in spec or "." in spec:
+            atlas = _from_file(Path(spec).expanduser().absolute(), spaces, fetch)
+        else:
+            image, table = catalogue.find_files(spec, spaces, fetch)
+            template = _template(_space_of(image), spaces, fetch)
+            atlas = Atlas(_label(image), image, table, template)
+        labels, affine, _ = atlas.load()
+        if atlas.template:
+            _, brain, grid = atlas.template.load()
+            with naming(atlas.image):
+                remedy = "register it to that template, or name the one that it is in"
+                check_placement(labels, affine, brain, grid, atlas.template.label, remedy)
+        atlases.append(atlas)
+    return tuple(dict.fromkeys(atlases))
+
+
+def atlases_for(atlases: Sequence[Atlas], source: str) -> tuple[Atlas, ...]:
+    """One atlas of each label for a run. A file named `sub-X_...` serves only the runs it names."""
+    run, chosen = entities(source), []
+    for label in dict.fromkeys(atlas.label for atlas in atlases):
+        alike = [atlas for atlas in atlases if atlas.label == label]
+        fitting = [atlas for atlas in alike if _scope(atlas).items() <= run.items()]
+        if not fitting:
+            raise InputError(
+                f"{alike[0].image}: is named for another scan, and {source} has no atlas {label}; "
+                "add its file to --atlases, or leave it out with --participant-label or "
+                "--session-label"
+            )
+        closest = max(len(_scope(atlas)) for atlas in fitting)
+        chosen += [atlas for atlas in fitting if len(_scope(atlas)) == closest]
+    require_distinct(chosen)
+    return tuple(_in_space(atlas, run.get("space", "")) for atlas in chosen)
+
+
+def require_distinct(atlases: Iterable[Atlas]) -> None:
+    """Raise `InputError` if two atlases of one run would be written under one label."""
+    first: dict[str, Atlas] = {}
+    for atlas in atlases:
+        if (other := first.setdefault(atlas.label, atlas)) is not atlas:
+            raise InputError(
+                f"{other.image}, {atlas.image}: both would be written as seg-{atlas.label}; "
+                "give one of them, and its table, another seg- in its name"
+            )
+
+
+def check_atlases(atlases: Iterable[Atlas], mask: np.ndarray, affine: np.ndarray) -> None:
+    """Raise `InputError` if an atlas that is taken to be in a scan's space misses its brain."""
+    for atlas in (atlas for atlas in atlases if not atlas.template):
+        image, (labels, grid, _) = open_image(atlas.image), atlas.load()
+        on_grid = labels.shape == mask.shape and same_grid(mask.shape, affine, grid)
+        with naming(atlas.image):
+            if image.in_template and not on_grid and not _space_of(atlas.image):
+                raise InputError(
+                    "its header puts it in a template's space, and its name does not say which; "
+                    f"{_NAME_THE_TEMPLATE}, or else resample it to the scan's grid"
+                )
+            remedy = f"{_NAME_THE_TEMPLATE}; otherwise register it to the scan"
+            check_placement(labels, grid, mask, affine, "the scan", remedy)
+
+
+def _from_file(image: Path, spaces: Sequence[str], fetch: bool) -> Atlas:
+    open_image(image)
+    table = catalogue.find_table(image)
+    if not table:
+        raise InputError(
+            f"{image}: has no table of region names; write {table_of(image).name} beside "
+            "it, with the tab-separated columns index and name"
+        )
+    space = _space_of(image) or _space_by_grid(image, spaces)
+    if not space or space in _OWN_SPACES:
+        return Atlas(_label(image), image, table)
+    try:
+        with naming(image):
+            return Atlas(_label(image), image, table, _template(space, spaces, fetch))
+    except InputError:
+        if fetch:
+            raise
+        return Atlas(_label(image), image, table)  # a scan may be in that space already
+
+
+def _in_space(atlas: Atlas, space: str) -> Atlas:
+    """The atlas as a run in `space`, or in none, uses it."""
+    own = _space_of(atlas.image).replace(":cohort-", "+")
+    if own and own == space:
+        return replace(atlas, template=None)
+    if atlas.template or not own or (own in _UNNAMED_SPACES and not space):
+        return atlas
+    fetch = "" if own in _OWN_SPACES else "run once with --fetch-templates if it is a template, or "
+    raise InputError(
+        f"{atlas.image}: is in another space, {own}, which is neither the scan's "
+        f"({space or 'its own'}) nor that of a template in {templateflow_home()}; {fetch}register "
+        "it to the scan and take that space out of its name and its table's"
+    )
+
+
+def _scope(atlas: Atlas) -> dict[str, str]:
+    found = entities(atlas.image.name)
+    return {key: found[key] for key in _RUN if key in found and "sub" in found}
+
+
+def _label(image: Path) -> str:
+    """From the entities that name an atlas, or else from the free words of the file's name."""
+    found, words = entities(image.name), table_of(image).stem.split("_")
+    free = [word for word in words if word.partition("-")[0] not in (*_RUN, *_GRID, "dseg")]
+    named = [found[key] for key in _NAMING if key in found]
+    return re.sub(r"[^A-Za-z0-9]", "", "".join(named or free)) or "atlas"
+
+
+def _space_of(image: Path) -> str:
+    """`NAME[:cohort-N]` as a file's name gives it, or nothing."""
+    found = entities(image.name)
+    name, _, cohort = found.get("space", found.get("tpl", "")).partition("+")
+    cohort = cohort or found.get("cohort", "")
+    return f"{name}:cohort-{cohort}" if name and cohort else name
+
+
+def _space_by_grid(path: Path, spaces: Sequence[str]) -> str:
+    """The template in use, or else the usual one, that has an image on this very grid."""
+    image = open_image(path)
+    for space in [] if "sub" in entities(path.name) else [*spaces, catalogue.USUAL_TEMPLATE]:
+        for mask in map(open_image, catalogue.brain_masks(space)):
+            if mask.grid == image.grid and same_grid(image.grid, image.affine, mask.affine):
+                found = _space_of(mask.path)
+                logger.info("%s is on the grid of %s, and is taken to be in its space", path, found)
+                return found
+    return ""
+
+
+def _template(space: str, spaces: Sequence[str], fetch: bool) -> Template:
+    """At the resolution that is in use already, if one is."""
+    in_use = (spec for spec in spaces if re.sub(r":res-\w+", "", spec) == space)
+    return find_template(next(in_use, space), fetch=fetch)

@@ -1,0 +1,126 @@
+"""Label images, tables of region names and matrices: their names, and how they are read."""
+
+import csv
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from fodbids.errors import InputError
+from fodbids.io.derivatives import write_text
+from fodbids.io.images import DAMAGE, open_image
+from fodbids.io.naming import RunNames, run_folder
+from fodbids.io.text import read_text
+
+MEASURES = ("count", "length", "fa")
+MAX_REGIONS = 4096
+
+_ROUNDING = 1e-3
+_HIGHEST_LABEL = np.iinfo(np.int32).max
+
+
+@dataclass(frozen=True)
+class AtlasNames:
+    """Paths of what one run has of one atlas. Matrices follow the BEP017 draft."""
+
+    run: RunNames
+    atlas: str
+
+    @property
+    def labels(self) -> Path:
+        """The label image on the scan's grid."""
+        head, res, tail = self.run.source.partition("_res-")  # BIDS puts seg- before res-
+        return self._path("").with_name(f"{head}_seg-{self.atlas}{res}{tail}_dseg.nii.gz")
+
+    @property
+    def regions(self) -> Path:
+        """Each region's index and name, in the order of the matrices' rows."""
+        return table_of(self.labels)
+
+    def matrix(self, model: str, method: str, measure: str) -> Path:
+        """One of `MEASURES` for every pair of regions."""
+        ending = f"_seg-{self.atlas}_meas-{measure}_relmat.tsv"
+        return self._path(f"_model-{model}_track-{method}{ending}")
+
+    def stats(self, model: str) -> Path:
+        """Each region's volume and means."""
+        return self._path(f"_model-{model}_seg-{self.atlas}_stats.tsv")
+
+    def _path(self, ending: str) -> Path:
+        return run_folder(self.run.output_dir, self.run.source) / (self.run.source + ending)
+
+
+def table_of(image: Path) -> Path:
+    """The TSV of the same name as a label image."""
+    return image.with_name(image.name.removesuffix(".gz").removesuffix(".nii") + ".tsv")
+
+
+def read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A 3D int32 label image and its affine. NaN, which some tools write for none, becomes 0."""
+    image = open_image(path)
+    if image.count != 1:
+        raise InputError(
+            f"{path}: has {image.count} volumes, but an atlas is one volume of region numbers; "
+            "for a probabilistic atlas, give each voxel the number of its most probable region"
+        )
+    try:  # not as float32, which would merge the large numbers of some atlases
+        stored: Any = nib.load(path)
+        values = np.asarray(stored.dataobj).reshape(image.grid)
+    except DAMAGE as error:
+        raise InputError(f"{path}: is cut short or damaged; copy it again") from error
+    if values.dtype.kind == "f":
+        values = np.nan_to_num(values, posinf=-1, neginf=-1)
+        if (between := np.abs(values - np.rint(values)) > _ROUNDING).any():
+            raise InputError(
+                f"{path}: is not an image of integer labels: it holds values such as "
+                f"{values[between][0]:.4g}; if it was resampled, do that again with "
+                "nearest-neighbour interpolation"
+            )
+        values = np.rint(values)
+    if values.min() < 0 or values.max() > _HIGHEST_LABEL:
+        raise InputError(f"{path}: labels must be integers from 0 (none) to {_HIGHEST_LABEL}")
+    if not values.any():
+        raise InputError(f"{path}: holds no labels: every voxel is 0")
+    return values.astype(np.int32), image.affine
+
+
+def read_regions(path: Path) -> dict[int, str]:
+    """Names by ascending index, from the columns `index` and `name`. Index 0 is no region."""
+    # Line by line, so that a stray quotation mark cannot swallow the rows below it.
+    lines = read_text(path).replace("\r", "\n").split("\n")
+    rows = [next(csv.reader([line], delimiter="\t")) for line in lines if line.strip()] or [[]]
+    columns = [column.strip().lower() for column in rows[0]]
+    named = next((column for column in ("name", "label") if column in columns), None)
+    if "index" not in columns or not named:
+        raise InputError(f"{path}: its first line must name the tab-separated columns index, name")
+    regions: dict[int, str] = {}
+    for row in rows[1:]:
+        cells = dict(zip(columns, map(str.strip, row), strict=False))
+        number = cells.get("index", "").removesuffix(".0")
+        if not number.isdecimal() or len(number) > 10 or int(number) > _HIGHEST_LABEL:
+            raise InputError(f"{path}: index {number[:20]!r} is not the number of a label")
+        if int(number) in regions:
+            raise InputError(f"{path}: index {number} is listed twice; keep one row for it")
+        regions[int(number)] = cells.get(named) or number
+    return {index: regions[index] for index in sorted(regions) if index}
+
+
+def write_matrix(path: Path, matrix: np.ndarray) -> None:
+    """A dense matrix, with neither header nor row names."""
+    text = io.StringIO()
+    np.savetxt(text, matrix, "%d" if matrix.dtype.kind == "i" else "%.6g", "\t")
+    write_text(path, text.getvalue())
+
+
+def read_matrix(path: Path) -> np.ndarray:
+    """The (N, N) matrix that `write_matrix` wrote."""
+    try:
+        matrix = np.loadtxt(path, ndmin=2)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: is not a readable matrix ({error})") from error
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{path}: is not a square matrix")
+    return matrix

@@ -1,0 +1,109 @@
+"""Write an atlas's derivatives for one run, and say what they show."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.affines import voxel_sizes
+
+from fodbids import __version__
+from fodbids.connectome import files
+from fodbids.connectome.matrices import Connectome
+from fodbids.connectome.regions import COLUMNS
+from fodbids.io.derivatives import bids_uri, write_json
+from fodbids.io.images import save_image
+from fodbids.io.naming import RunNames, entities, sidecar_of, spatial_fields, xform_code
+from fodbids.io.tsv import write_tsv
+
+_MEASURES = {
+    "count": ("Number of streamlines that end in both regions", None),
+    "length": ("Mean length of the streamlines that end in both regions; 0 if none does", "mm"),
+    "fa": ("Mean FA along the streamlines that end in both regions; 0 if none does", None),
+}
+
+
+def write_labels(
+    names: files.AtlasNames,
+    labels: np.ndarray,
+    affine: np.ndarray,
+    regions: Mapping[int, str],
+    about: Mapping[str, Any],
+) -> list[Path]:
+    """The label image, its names, and a sidecar that includes `about`."""
+    path = names.labels
+    save_image(path, labels, affine, xform_code(path.name))
+    write_tsv(
+        names.regions, ("index", "name"), ({"index": i, "name": n} for i, n in regions.items())
+    )
+    space = spatial_fields(path.name, voxel_sizes(affine), about["Sources"])
+    write_json(sidecar_of(path), {**space, **about})
+    return [path, names.regions, sidecar_of(path)]
+
+
+def write_stats(
+    path: Path, rows: Sequence[Mapping[str, Any]], sources: Sequence[str]
+) -> list[Path]:
+    """The regional table, and a sidecar that describes its columns."""
+    write_tsv(path, list(COLUMNS), rows)
+    columns = {
+        name: {"Description": description, **({"Units": units} if units else {})}
+        for name, (description, units) in COLUMNS.items()
+    }
+    write_json(sidecar_of(path), {"Sources": list(sources), **columns})
+    return [path, sidecar_of(path)]
+
+
+class CountedAtlas:
+    """An image that `write_labels` wrote, and the connectome that is summed over its regions."""
+
+    def __init__(self, path: Path) -> None:
+        self.label = entities(path.name)["seg"]
+        self._regions = files.read_regions(files.table_of(path))
+        self.connectome = Connectome(*files.read_labels(path), list(self._regions))
+
+    def write(self, run: RunNames, model: str, method: str, tractogram: Path) -> list[Path]:
+        """Write each matrix with its sidecar, and return the matrices' paths."""
+        names, here, paths = files.AtlasNames(run, self.label), {"": run.output_dir}, []
+        for measure, matrix in self.connectome.matrices().items():
+            description, units = _MEASURES[measure]
+            sources = [tractogram, names.labels, *([run.tensor_map("fa")] * (measure == "fa"))]
+            sidecar = {
+                "RelationshipMeasure": measure,
+                "MeasureDescription": description,
+                **({"MeasureUnits": units} if units else {}),
+                "NodeFiles": [bids_uri(path, here) for path in (names.labels, names.regions)],
+                "StorageFormat": "Full",
+                "Weighted": True,
+                "Directed": False,
+                "ValidDiagonal": True,
+                "NonNegative": True,
+                "SearchRadius": self.connectome.radius,
+                "Software": f"fodbids {__version__}",
+                "Sources": [bids_uri(path, here) for path in sources],
+            }
+            paths.append(path := names.matrix(model, method, measure))
+            files.write_matrix(path, matrix)
+            write_json(sidecar_of(path), sidecar)
+        return paths
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For the QC file."""
+        count = self.connectome.matrices()["count"]
+        joined = (count > 0) & ~np.eye(len(count), dtype=bool)
+        alone = zip(self._regions.values(), (joined.sum(1) == 0).tolist(), strict=True)
+        return {
+            "Assigned": round(int(np.triu(count).sum()) / max(self.connectome.streamlines, 1), 4),
+            "Density": round(int(joined.sum()) / max(joined.size - len(joined), 1), 4),
+            "UnconnectedRegions": [name for name, is_alone in alone if is_alone],
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences for the user."""
+        warning = (
+            f"No streamline joins two regions of {self.label}. Check in the report that its labels "
+            "lie where the streamlines end."
+        )
+        return [] if self.facts["Density"] else [warning]

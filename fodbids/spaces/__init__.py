@@ -1,0 +1,1 @@
+"""Nonlinear registration to a template, and resampling through its warps. Arrays only."""

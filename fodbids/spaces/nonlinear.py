@@ -1,0 +1,187 @@
+"""Greedy diffeomorphic registration by local correlation.
+
+Each iteration composes the deformation with a small, smooth step up the gradient of the
+correlation in small windows, and smooths the result. The template's contrast is first mapped to
+each of the scan's channels, so any kind of template will do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
+from scipy import ndimage
+
+from fodbids.spaces.affine import contrast_basis, extent
+from fodbids.spaces.sampling import grid_points, interpolate, pull, within
+
+JACOBIAN_LIMITS = (0.25, 4.0)
+
+# Lengths are in voxels of the level at hand, so they follow the size of the brain.
+_ITERATIONS = {4: 15, 2: 20, 1: 20}  # by a level's voxel size over the finest level's
+_FINEST_PER_RADIUS, _COARSEST_PER_RADIUS = 30, 6
+_MARGIN = 4
+_WINDOW = 5
+_STEP = 0.6
+_STEP_SIGMA, _TOTAL_SIGMA = 1.4, 0.85
+_FLAT = 0.1  # added to a window's variance, as a share of the image's, so that noise pulls little
+_CHECK_EVERY = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Deformation:
+    """An invertible map of the world onto itself. Beyond its grid, the edge's shifts go on.
+
+    `shifts` is (X, Y, Z, 3), in the voxels of the grid that `affine` places.
+    """
+
+    shifts: np.ndarray
+    affine: np.ndarray
+
+    def forward(self, points: np.ndarray) -> np.ndarray:
+        """Where (..., 3) world points go."""
+        voxels = apply_affine(np.linalg.inv(self.affine), points)
+        return apply_affine(self.affine, voxels + interpolate(self.shifts, voxels))
+
+    def backward(self, points: np.ndarray) -> np.ndarray:
+        """Where (..., 3) world points came from, by damped fixed-point iteration."""
+        goals = apply_affine(np.linalg.inv(self.affine), points).reshape(-1, 3).astype(np.float32)
+        voxels, open_ = goals - interpolate(self.shifts, goals), np.arange(len(goals))
+        for _ in range(200):
+            at = voxels[open_]
+            miss = at + interpolate(self.shifts, at) - goals[open_]
+            voxels[open_] = at - 0.4 * miss
+            open_ = open_[np.einsum("ij,ij->i", miss, miss) > 0.005**2]
+            if not len(open_):
+                break
+        return apply_affine(self.affine, voxels).reshape(points.shape)
+
+    def volume_change(self) -> np.ndarray:
+        """The Jacobian determinant at each voxel of the grid, and of a layer around it."""
+        return _determinants(self.shifts)
+
+
+def deform(
+    fixed: np.ndarray,
+    fixed_affine: np.ndarray,
+    moving: np.ndarray,
+    moving_affine: np.ndarray,
+    transform: np.ndarray,
+    weights: tuple[float, ...],
+) -> Deformation:
+    """The deformation of the fixed world after which `transform` best aligns two images.
+
+    Both are (X, Y, Z, channels) and zero outside the brain; `weights` has one entry for each
+    moving channel. Points outside the moving image's field of view pull on nothing.
+    """
+    fixed = np.concatenate([fixed, fixed.any(3, keepdims=True)], axis=3, dtype=np.float32)
+    radius, voxel = extent(fixed, fixed_affine)[1], voxel_sizes(fixed_affine).min()
+    finest = voxel * max(round(radius / _FINEST_PER_RADIUS / voxel), 1)
+    brain = apply_affine(fixed_affine, np.argwhere(fixed[..., -1]))
+    low, high = brain.min(0) - _MARGIN * finest, brain.max(0) + _MARGIN * finest
+    scale = abs(np.linalg.det(transform)) ** (1 / 3)
+    shifts = np.zeros((1, 1, 1, 3), np.float32)
+    for factor, iterations in _ITERATIONS.items():
+        size = factor * finest
+        grid = from_matvec(size * np.eye(3), low)
+        voxels = grid_points(tuple(np.ceil((high - low) / size).astype(int) + 1), np.eye(4))
+        shifts = 2 * interpolate(shifts, voxels / 2)
+        if factor > 1 and size > radius / _COARSEST_PER_RADIUS:
+            continue
+        level = _Level(
+            pull(_coarsened(fixed, fixed_affine, size), fixed_affine, apply_affine(grid, voxels)),
+            _coarsened(moving, moving_affine, size * scale),
+            np.linalg.inv(moving_affine) @ transform @ grid,
+            voxels + shifts,
+        )
+        for iteration in range(1, iterations + 1):
+            step = level.step(voxels + shifts, np.array(weights, np.float32))
+            shifts = _smooth(step + interpolate(shifts, voxels + step), _TOTAL_SIGMA)
+            if iteration % _CHECK_EVERY == 0:
+                shifts = relax(shifts)
+    return Deformation(shifts, grid)
+
+
+def relax(shifts: np.ndarray) -> np.ndarray:
+    """Smooth (X, Y, Z, 3) shifts around the voxels that they squeeze or swell beyond the limits."""
+    attempt = 0
+    while True:
+        change = _determinants(shifts)
+        beyond = (change < JACOBIAN_LIMITS[0]) | (change > JACOBIAN_LIMITS[1])
+        if not beyond.any():
+            return shifts
+        near = _smooth(ndimage.maximum_filter(beyond, 5)[1:-1, 1:-1, 1:-1, None] * np.float32(1), 1)
+        shifts = shifts + near * (_smooth(shifts, 1.2) - shifts)
+        attempt += 1
+        if attempt > 15:  # A knot that smoothing does not undo goes as the whole field shrinks.
+            shifts *= 0.9
+
+
+class _Level:
+    """The images at one voxel size. `fixed` has its outline as the last channel."""
+
+    def __init__(
+        self, fixed: np.ndarray, moving: np.ndarray, to_moving: np.ndarray, start: np.ndarray
+    ) -> None:
+        self.to_moving = to_moving.astype(np.float32)
+        voxels = self._in_moving(start)
+        near = ndimage.maximum_filter(fixed[..., -1] > 0.1, 3)
+        self.counted = near & within(moving.shape, voxels)
+        values, basis = interpolate(moving, voxels[self.counted]), contrast_basis(fixed[near])
+        seen = basis[self.counted[near]]
+        self.fixed = np.zeros((*near.shape, moving.shape[3]), np.float32)
+        self.fixed[near] = basis @ np.linalg.lstsq(seen.T @ seen, seen.T @ values, 1e-8)[0]
+        self.fixed /= _spread(self.fixed[self.counted])
+        self.moving = np.ascontiguousarray(moving / _spread(values))
+        self.mean = _windowed(self.fixed)
+        self.variance = _windowed(self.fixed**2) - self.mean**2 + _FLAT
+
+    def step(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A smooth step up the summed correlations, nowhere longer than `_STEP`."""
+        voxels = self._in_moving(positions)
+        moved = interpolate(self.moving, voxels)
+        mean = _windowed(moved)
+        variance = _windowed(moved**2) - mean**2 + _FLAT
+        covariance = _windowed(self.fixed * moved) - self.mean * mean
+        # A voxel's value enters every window around it, so its derivative is windowed again.
+        a = self.counted[..., None] / np.sqrt(self.variance * variance)
+        b = a * covariance / variance
+        gain = (
+            self.fixed * _windowed(a) - moved * _windowed(b) - _windowed(a * self.mean - b * mean)
+        )
+        gain *= weights * within(self.moving.shape, voxels)[..., None]
+        slopes = np.gradient(moved, axis=(0, 1, 2))
+        step = _smooth(
+            np.stack([np.einsum("...c,...c", gain, slope) for slope in slopes], -1), _STEP_SIGMA
+        )
+        length = np.sqrt(np.einsum("...c,...c", step, step))
+        usual = max(np.percentile(length[self.counted], 99), np.float32(1e-6))
+        return step * (_STEP / np.maximum(length, usual))[..., None]
+
+    def _in_moving(self, positions: np.ndarray) -> np.ndarray:
+        return positions @ self.to_moving[:3, :3].T + self.to_moving[:3, 3]
+
+
+def _determinants(shifts: np.ndarray) -> np.ndarray:
+    padded = np.pad(shifts.transpose(3, 0, 1, 2), [(0, 0), *[(1, 1)] * 3], "edge")
+    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(component) for component in padded)
+    a, e, i = a + 1, e + 1, i + 1
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+
+
+def _coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:
+    """An image as blurred as one with voxels of this size."""
+    sigmas = 0.45 * np.sqrt(np.maximum((size / voxel_sizes(affine)) ** 2 - 1, 0))
+    return ndimage.gaussian_filter(image.astype(np.float32), (*sigmas, 0), mode="nearest")
+
+
+def _smooth(image: np.ndarray, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter(image, sigma, mode="nearest", truncate=2.5, axes=(0, 1, 2))
+
+
+def _windowed(image: np.ndarray) -> np.ndarray:
+    return ndimage.uniform_filter(image, _WINDOW, mode="nearest", axes=(0, 1, 2))
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    spread = values.std(0)
+    return np.where(spread > 0, spread, 1)

@@ -1,0 +1,71 @@
+"""Values of an image at the points that a warp gives.
+
+A warp is an (X, Y, Z, 3) image on the grid that is to be filled. Each voxel holds the world
+position, in mm, at which the other image is read: what MRtrix3 calls a deformation field.
+"""
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from fodbids.kernels import njit
+
+
+def grid_points(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
+    """(X, Y, Z, 3) positions of a grid's voxels: the warp that moves nothing."""
+    steps = affine[:3, :3].T.astype(np.float32)
+    x, y, z = (np.arange(shape[i], dtype=np.float32)[:, None] * steps[i] for i in range(3))
+    return x[:, None, None] + y[:, None] + (z + affine[:3, 3].astype(np.float32))
+
+
+def pull_labels(labels: np.ndarray, affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The nearest voxel of a 3D image at (..., 3) world points; zero beyond the image."""
+    voxels = np.rint(apply_affine(np.linalg.inv(affine), points))
+    seen = within(labels.shape, voxels)
+    found = np.zeros(seen.shape, labels.dtype)
+    found[seen] = labels[tuple(voxels[seen].astype(np.intp).T)]
+    return found
+
+
+def pull(volume: np.ndarray, affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Trilinear values of an (X, Y, Z, ...) image at (..., 3) world points; zero beyond it."""
+    voxels = apply_affine(np.linalg.inv(affine), points)
+    values = interpolate(volume, voxels)
+    values[~within(volume.shape, voxels)] = 0
+    return values
+
+
+def within(shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
+    """Which of (..., 3) voxel coordinates lie in an image's field of view."""
+    return np.all((voxels >= -0.5) & (voxels < np.array(shape[:3]) - 0.5), axis=-1)
+
+
+def interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Trilinear values at (..., 3) voxel coordinates; the edge voxels extend outwards."""
+    channels = np.ascontiguousarray(volume.reshape(*volume.shape[:3], -1), np.float32)
+    values = _trilinear(channels, np.ascontiguousarray(voxels.reshape(-1, 3), np.float32))
+    return values.reshape(voxels.shape[:-1] + volume.shape[3:])
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _cell(position: float, size: int) -> tuple[int, int, np.float32]:
+    """The voxels on either side of a position, and the share of the second. NaN reads voxel 0."""
+    inside = min(position, size - 1.0) if position > 0 else 0.0
+    low = int(inside)
+    return low, min(low + 1, size - 1), np.float32(inside - low)
+
+
+@njit(cache=True, nogil=True)
+def _trilinear(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    values = np.empty((len(voxels), volume.shape[3]), np.float32)
+    for n in range(len(voxels)):
+        i, i1, x = _cell(voxels[n, 0], volume.shape[0])
+        j, j1, y = _cell(voxels[n, 1], volume.shape[1])
+        k, k1, z = _cell(voxels[n, 2], volume.shape[2])
+        for c in range(volume.shape[3]):
+            a = volume[i, j, k, c] + z * (volume[i, j, k1, c] - volume[i, j, k, c])
+            b = volume[i, j1, k, c] + z * (volume[i, j1, k1, c] - volume[i, j1, k, c])
+            d = volume[i1, j, k, c] + z * (volume[i1, j, k1, c] - volume[i1, j, k, c])
+            e = volume[i1, j1, k, c] + z * (volume[i1, j1, k1, c] - volume[i1, j1, k, c])
+            near, far = a + y * (b - a), d + y * (e - d)
+            values[n, c] = near + x * (far - near)
+    return values

@@ -1,0 +1,1 @@
+"""Trace streamlines through fODFs. Knows no files and no nipype."""

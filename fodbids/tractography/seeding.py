@@ -1,0 +1,42 @@
+"""The odds with which each peak starts a streamline."""
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy.ndimage import gaussian_filter
+
+_VOXELS = 1.5  # the smoothing of densities
+_MOST_CHANGE = 4.0
+_SHARE = 0.5  # of the full correction, which would spend most seeds where they fail
+
+
+def seed_odds(peaks: np.ndarray, cutoff: float, seeds: np.ndarray | None) -> np.ndarray:
+    """(V, K) squared amplitudes, capped so that a few bright artefacts cannot take all seeds."""
+    amplitudes = np.linalg.norm(peaks, axis=-1)
+    usable = amplitudes > cutoff
+    if seeds is not None:
+        usable &= seeds[:, None]
+    cap = np.percentile(amplitudes[usable], 98) if usable.any() else 0
+    return np.where(usable, np.minimum(amplitudes, cap) ** 2, 0)
+
+
+def evened(
+    odds: np.ndarray,
+    points: np.ndarray,
+    fibres: np.ndarray,
+    mask: np.ndarray,
+    affine: np.ndarray,
+) -> np.ndarray:
+    """Odds that favour the voxels where a trial's (P, 3) world points are few for the (V,) fibres.
+
+    Bundles that are thin, or hard to follow, then come nearer to their share of the streamlines.
+    """
+    voxels = np.rint(apply_affine(np.linalg.inv(affine), points)).astype(np.intp)
+    visits, amount = np.zeros((2, *mask.shape), np.float32)
+    np.add.at(visits, tuple(voxels.T), np.float32(1))
+    amount[mask] = fibres
+    visits, amount = (
+        gaussian_filter(image, _VOXELS, truncate=2)[mask] for image in (visits, amount)
+    )
+    density = visits / np.maximum(amount, 1e-3)
+    density /= density[odds.any(1)].mean()
+    return odds / density.clip(1 / _MOST_CHANGE, _MOST_CHANGE)[:, None] ** _SHARE

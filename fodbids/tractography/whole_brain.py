@@ -1,0 +1,105 @@
+"""A model's whole-brain tractogram, as the command and the Python API both make it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fodbids.core.parallel import Workers
+from fodbids.settings import TrackSettings
+from fodbids.tractography.seeding import evened, seed_odds
+from fodbids.tractography.stepping import IN_FLUID, IN_WHITE, KEPT, RETRIED, TOO_LONG, TOO_SHORT
+from fodbids.tractography.tissues import WHITE, find_tissues
+from fodbids.tractography.tracking import Rules, Tracker, default_rules
+
+_DROPPED = {"TooShort": TOO_SHORT, "TooLong": TOO_LONG, "Fluid": IN_FLUID, "WhiteMatter": IN_WHITE}
+_LEAST_PASSING = 0.2  # of the streamlines that the tissue rules judge
+_LEAST_KEPT = 0.02  # of all seeds
+_ROUNDNESS, _GLIDING = (0.8, 0.97), (0.0, 0.9)  # some never glide, for the sake of tight bends
+
+
+class Tractography:
+    """Streamlines through (V, C) fODFs, under tissue rules if the model's `maps` allow them.
+
+    `rules`, `facts` and `warnings` describe the tractogram once `batches` is exhausted.
+    """
+
+    def __init__(
+        self,
+        sh: np.ndarray,
+        peaks: np.ndarray,
+        mask: np.ndarray,
+        affine: np.ndarray,
+        maps: Mapping[str, np.ndarray],
+        settings: TrackSettings,
+        seed: int,
+    ) -> None:
+        self._peaks, self._mask, self._settings, self._seed = peaks, mask, settings, seed
+        self._offered = find_tissues(sh, mask, affine, maps) if settings.tissue_rules else None
+        self._plain = default_rules(mask, affine, settings.cutoff, settings.method)
+        self._tracker = Tracker(sh, peaks, mask, affine, settings.method, self._plain)
+
+    @property
+    def rules(self) -> Rules:
+        """The step, lengths and amplitude in use."""
+        return self._tracker.rules
+
+    def batches(self, workers: Workers) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield (P, 3) float32 world points and (S,) point counts, until there are enough."""
+        odds = self._try_tissues(workers)
+        if odds is None:
+            self._tracker.tissues, self._tracker.rules = None, self._plain
+            odds = seed_odds(self._peaks, self.rules.cutoff, None)
+        yield from self._tracker.batches(odds, self._settings.count, self._seed, workers)
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What became of the seeds, for the QC file."""
+        fates, tissues = self._tracker.fates.tolist(), self._tracker.tissues
+        return {
+            "Method": self._settings.method,
+            "TissueRules": tissues is not None,
+            "Gliding": tissues.limits.gliding if tissues else 0.0,
+            "Seeds": sum(fates),
+            "Kept": fates[KEPT] + fates[RETRIED],
+            "Retried": fates[RETRIED],
+            "Dropped": {name: fates[fate] for name, fate in _DROPPED.items()},
+        }
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences for the user."""
+        facts, found = self.facts, []
+        if self._offered and not facts["TissueRules"]:
+            found.append(
+                "Few streamlines would run through white matter to grey matter or to the edge of "
+                "the mask, so the tissue maps were not used for tracking: streamlines may end "
+                "anywhere. That is usual in a phantom; in a brain, check the maps and the mask."
+            )
+        if facts["Kept"] < self._settings.count:
+            found.append(
+                f"Only {facts['Kept']} of {self._settings.count} streamlines were found: few fODFs "
+                f"reach --tracking-cutoff {self.rules.cutoff:g}, or the mask is too small to "
+                "track in."
+            )
+        return tuple(found)
+
+    def _try_tissues(self, workers: Workers) -> np.ndarray | None:
+        """The seeds' odds under the tissue rules, unless a trial shows that few would pass."""
+        if not self._offered:
+            return None
+        odds = seed_odds(self._peaks, self.rules.cutoff, self._offered.seeds)
+        if not odds.any():
+            return None
+        # Length need no longer weed out noise, so short association fibres can be kept.
+        self._tracker.rules = replace(self._plain, min_length=self._plain.min_length / 2)
+        # A long lobe is a sign of merged bundles only as far as this scan's lobes are round.
+        gliding = np.interp(self._tracker.usual_roundness(odds), _ROUNDNESS, _GLIDING)
+        limits = self._offered.limits._replace(gliding=round(float(gliding), 2))
+        self._tracker.tissues = replace(self._offered, limits=limits)
+        points, fates = self._tracker.trial(odds, self._seed, workers)
+        kept, refused = fates[[KEPT, RETRIED]].sum(), fates[[IN_FLUID, IN_WHITE]].sum()
+        if kept < max(_LEAST_PASSING * (kept + refused), _LEAST_KEPT * fates.sum()):
+            return None
+        return evened(odds, points, self._offered.field[:, WHITE], self._mask, self._tracker.affine)

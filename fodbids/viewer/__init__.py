@@ -1,0 +1,1 @@
+"""The interactive page of a subject: slices, maps and streamlines in NiiVue."""
