@@ -1,9 +1,35 @@
-"""A BIDS App that estimates fibre orientation distributions from diffusion MRI."""
+"""Fibre orientation distributions from diffusion MRI: a BIDS App, and `fodbids.fit`."""
 
 import os
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from fodbids import moved
+from fodbids.errors import InputError
+
+if TYPE_CHECKING:
+    from fodbids.api.correct import CorrectionResult, correct
+    from fodbids.api.fit import fit
+    from fodbids.api.result import FitResult
+
+__version__ = "0.2.0"
+__all__ = ["CorrectionResult", "FitResult", "InputError", "correct", "fit"]
+
+_LAZY = {"CorrectionResult": "correct", "FitResult": "result", "correct": "correct", "fit": "fit"}
+"""The module in `api` of each name that needs numerical libraries."""
 
 # nipype contacts a server on first use unless these are set before it is imported.
 os.environ["NIPYPE_NO_ET"] = "1"
 os.environ["NO_ET"] = "1"
+
+moved.install()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return resolve_name(f"{__name__}.api.{_LAZY[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,11 +1,35 @@
 """Everything a command was asked to do. Importing this loads no numerical library."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from fodbids.errors import InputError
+
 DEFAULT_MODEL = "deep"
+CORRECTIONS = ("motion", "eddy", "outliers", "drift", "fieldmaps")
+PEAK_METHODS = ("maxima", "kmeans")
+TRACKERS = ("eudx", "det", "prob", "none")
+TRACT_FORMATS = ("tck", "trk", "trx")
+
+
+def require_choice(what: str, value: str, choices: Collection[str]) -> None:
+    """Refuse a value that a caller in Python has misspelt."""
+    if value not in choices:
+        raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
+
+
+@dataclass(frozen=True)
+class CorrectionSettings:
+    """Whether raw scans are corrected, and which of `CORRECTIONS` are left out."""
+
+    enabled: bool = True
+    ignore: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for step in self.ignore:
+            require_choice("a correction to ignore", step, CORRECTIONS)
 
 
 @dataclass(frozen=True)
@@ -16,6 +40,11 @@ class PeakSettings:
     count: int = 3
     threshold: float = 0.25
 
+    def __post_init__(self) -> None:
+        require_choice("the peak method", self.method, PEAK_METHODS)
+        if self.count < 1 or not 0 <= self.threshold <= 1:
+            raise InputError("the peak count must be 1 or more, and the threshold from 0 to 1")
+
 
 @dataclass(frozen=True)
 class TrackSettings:
@@ -25,6 +54,14 @@ class TrackSettings:
     count: int = 100_000
     cutoff: float = 0.1
     formats: tuple[str, ...] = ("tck",)
+    tissue_rules: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("the tracking method", self.method, TRACKERS)
+        if self.count < 1 or not self.cutoff >= 0:
+            raise InputError("streamlines must be 1 or more, and the cutoff 0 or more")
+        for kind in self.formats:
+            require_choice("a tractogram's format", kind, TRACT_FORMATS)
 
 
 @dataclass(frozen=True)
@@ -36,7 +73,7 @@ class Settings:
     work_dir : None keeps intermediate files in the output folder until their run is done.
     participants, sessions : labels without `sub-` or `ses-`; empty for all.
     models : empty for the default model, or at the group level for all that are found.
-    read : keyword arguments for `io.scans.ReadSettings`.
+    read : keyword arguments for `reading.scans.ReadSettings`.
     """
 
     bids_dir: Path
@@ -81,6 +118,9 @@ class Settings:
     stop_on_first_crash: bool = False
     clean_workdir: bool = False
     debug: bool = False
+
+    correction: CorrectionSettings = CorrectionSettings()
+    atlases: tuple[str, ...] = ()
 
     @property
     def scratch(self) -> Path:

@@ -1,15 +1,29 @@
 """Fixtures shared by every test."""
 
+import logging
+
 import pytest
 
 from fodbids.io.raw_dataset import describe_dataset, write_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 
+@pytest.fixture(autouse=True)
+def _drop_log_handler():
+    """The command's handler would outlive the stream that pytest gave it."""
+    yield
+    logging.getLogger("fodbids").handlers.clear()
+
+
 @pytest.fixture(scope="session")
 def phantom():
     """The default phantom: 32 directions at b=1000. Do not change its arrays."""
     return crossing_phantom()
+
+
+@pytest.fixture(scope="session")
+def small():
+    return crossing_phantom(size=14)
 
 
 @pytest.fixture(scope="session")

@@ -2,14 +2,23 @@
 """Time fodbids and MRtrix3 side by side on one scan, and print a Markdown table.
 
     python workflows/speed.py sub-01_dwi.nii.gz --nprocs 2 [--mask MASK] [--tile 10]
+    python workflows/speed.py sub-01_dwi.nii.gz --correction peer [--reverse EPI]
+    python workflows/speed.py sub-01_dwi.nii.gz --correction command [--tile 10]
 
 Needs Linux, MRtrix3 on the PATH and an idle machine. Both tools get the same mask, and the CSD
 fits the same shell and response. MRtrix3's steps read and write uncompressed files. Those of
 fodbids run on arrays in memory with compiled code loaded, and only tracking writes its file.
 The whole command includes everything: start-up, checks, compressed outputs and the report.
+It runs with --no-correction, as MRtrix3's chain corrects nothing.
+
+--correction peer times `fodbids.correct` beside DIPY's `motion_correction`, or with --reverse
+beside `unpile` (pip install unpile), for which the scan's sidecar must lie beside it.
+--correction command times the default command beside --no-correction, and with --tile on a
+finer grid and on a longer series.
 """
 
 import argparse
+import logging
 import os
 import resource
 import shutil
@@ -26,22 +35,26 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
+import fodbids
 from fodbids.core.calibration import calibrate, with_white_response
 from fodbids.core.metrics import acc
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Scan
-from fodbids.core.tracking import track
 from fodbids.errors import InputError
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.registry import MODELS
 from fodbids.io.images import load_image, save_image
+from fodbids.io.naming import sidecar_of
 from fodbids.io.raw_dataset import describe_dataset
 from fodbids.io.runs import Run
-from fodbids.io.scans import ReadSettings, read_scan
-from fodbids.io.tractograms import Grid, write_tractograms
+from fodbids.io.tractograms import ReferenceGrid, write_tractograms
 from fodbids.io.weights import load_weights, shipped_path
+from fodbids.reading.given import Given
+from fodbids.reading.scans import ReadSettings, read_scan, read_series
+from fodbids.tractography.tracking import track
 
 
 @dataclass(frozen=True)
@@ -151,7 +164,9 @@ def time_steps(
     def trace() -> None:
         options = {"method": "det", "count": args.streamlines, "seed": 0, "workers": workers}
         batches = track(sh, peaks, scan.mask, scan.affine, **options)
-        write_tractograms([folder / "fodbids.tck"], batches, Grid(scan.mask.shape, scan.affine))
+        write_tractograms(
+            [folder / "fodbids.tck"], batches, ReferenceGrid(scan.mask.shape, scan.affine)
+        )
 
     step("tracking", trace)
     theirs = nib.load(folder / "fod.nii")
@@ -176,11 +191,13 @@ def write_dataset(root: Path, scan: Scan, args: argparse.Namespace, tiles: int) 
     return root
 
 
-def time_command(root: Path, args: argparse.Namespace, cache: Path) -> Cost:
+def time_command(root: Path, args: argparse.Namespace, cache: Path, corrects: bool = False) -> Cost:
     """The participant level, into new output and work folders."""
     folder = Path(tempfile.mkdtemp(dir=root))
     flags = f"-w work --models {args.model} --nprocs {args.nprocs} --streamlines {args.streamlines}"
-    words = [args.fodbids, root / "bids", "out", "participant", "--mask", root / "mask.nii"]
+    words = [args.fodbids, root / "bids", "out", "participant"]
+    words += ["--mask", root / "mask.nii"] * (root / "mask.nii").exists()
+    words += ["--no-correction"] * (not corrects)
     return command(*words, *flags.split(), folder=folder, NUMBA_CACHE_DIR=str(cache))
 
 
@@ -225,6 +242,84 @@ def compare(args: argparse.Namespace, folder: Path) -> None:
         )
 
 
+def write_raw_dataset(
+    root: Path, args: argparse.Namespace, voxels: int = 1, repeats: int = 1
+) -> Path:
+    """A BIDS dataset of the scan, with so many times its voxels and its volumes."""
+    describe_dataset(root / "bids", "speed")
+    stem = root / "bids/sub-01/dwi/sub-01_dwi"
+    stem.parent.mkdir(parents=True)
+    for table, ending in ((args.bval, "bval"), (args.bvec, "bvec")):
+        np.savetxt(f"{stem}.{ending}", np.tile(np.loadtxt(table, ndmin=2), repeats), "%.8g")
+    if sidecar_of(args.dwi).exists():
+        shutil.copy(sidecar_of(args.dwi), f"{stem}.json")
+    data, affine = load_image(args.dwi)
+    if voxels > 1:
+        zoom = np.cbrt(voxels)
+        data = np.stack([ndimage.zoom(volume, zoom, order=1) for volume in data.T]).T
+        affine = affine @ np.diag([1 / zoom] * 3 + [1])
+    if repeats > 1:  # exact copies would predict each other perfectly
+        jitter = np.random.default_rng(0).normal(1, 0.03, (repeats, *data.shape[:3], 1))
+        data = np.concatenate([data * copy for copy in jitter.astype(np.float32)], axis=3)
+    save_image(Path(f"{stem}.nii.gz"), data.round(), affine)
+    return root
+
+
+def time_peer(args: argparse.Namespace, folder: Path) -> tuple[str, Cost, Cost]:
+    """The peer's name and cost, and that of `fodbids.correct`, which always does every step."""
+    from dipy.align import motion_correction
+
+    logging.getLogger("dipy").disabled = True  # it would log into the table
+    from dipy.core.gradients import gradient_table
+
+    def own(**more: Any) -> Cost:
+        call = partial(fodbids.correct, args.dwi, args.bval, args.bvec, nprocs=args.nprocs, **more)
+        call()  # loads or compiles its kernels
+        return timed(call)[1]
+
+    image, bvals = nib.load(args.dwi), np.loadtxt(args.bval)
+    if not args.reverse:
+        table = gradient_table(bvals, bvecs=np.loadtxt(args.bvec).T)
+        return "DIPY `motion_correction`", timed(motion_correction, image, table)[1], own()
+    import unpile
+
+    series = read_series(Given(args.dwi, args.bval, args.bvec))
+    reverse, _ = load_image(args.reverse)
+    images = {
+        "b0.nii": series.data[..., series.gradients.is_b0].mean(3),
+        "mask.nii": series.mask,
+        "reverse.nii": reverse.reshape(*reverse.shape[:3], -1).mean(3),
+    }
+    for name, values in images.items():
+        save_image(folder / name, values, series.affine)
+    b0, mask, opposed = (folder / name for name in images)
+    options = {"sidecar": sidecar_of(args.dwi), "reverse_epi": opposed, "threads": args.nprocs}
+    theirs = timed(partial(unpile.fit, b0, mask, folder / "unpile", **options))[1]
+    return "`unpile`, the field only", theirs, own(reverse=args.reverse)
+
+
+def compare_correction(args: argparse.Namespace, folder: Path) -> None:
+    """Time the correction and print its table."""
+    print(f"{args.nprocs} threads. Wall seconds, with CPU seconds in brackets.\n")
+    print("| Run | Beside | Theirs | fodbids | fodbids over theirs | Peak memory |")
+    print("|---|---|---|---|---|---|")
+
+    def row(name: str, beside: str, other: Cost, own: Cost) -> None:
+        memory = f"{own.memory:.2f} GB" if own.memory else ""
+        ratio = f"{own.wall / other.wall:.3g}"
+        print(f"| {name} | {beside} | {other} | {own} | {ratio} | {memory} |", flush=True)
+
+    if args.correction == "peer":
+        return row("`fodbids.correct`", *time_peer(args, folder))
+    cache, root = folder / "numba", write_raw_dataset(folder, args)
+    time_command(root, args, cache, True)  # compiles the kernels
+    whole = time_command(root, args, cache, True)
+    row("Whole command", "`--no-correction`", time_command(root, args, cache), whole)
+    for what, sizes in (("voxels", (args.tile, 1)), ("volumes", (1, args.tile))) * (args.tile > 1):
+        own = time_command(write_raw_dataset(folder / what, args, *sizes), args, cache, True)
+        row(f"{args.tile} times the {what}", "the scan itself", whole, own)
+
+
 def main() -> None:
     """Read the command line."""
     parser = argparse.ArgumentParser(
@@ -239,16 +334,18 @@ def main() -> None:
     parser.add_argument("--streamlines", type=int, default=100_000, help="default: 100000")
     parser.add_argument("--model", choices=("deep", "csd"), default="deep", help="of the command")
     parser.add_argument("--tile", type=int, default=1, help="also run on this many joined copies")
+    parser.add_argument("--correction", choices=("peer", "command"), help="time the correction")
+    file("--reverse", help="b=0 volumes of opposite phase encoding, on the scan's grid")
     args = parser.parse_args()
     stem = str(args.dwi).removesuffix(".gz").removesuffix(".nii")
     args.bval, args.bvec = args.bval or Path(f"{stem}.bval"), args.bvec or Path(f"{stem}.bvec")
     args.fodbids = shutil.which("fodbids", path=Path(sys.executable).parent) or "fodbids"
-    for program in (args.fodbids, "dwi2fod"):
+    for program in [args.fodbids] + ["dwi2fod"] * (not args.correction):
         if not shutil.which(program):
             parser.error(f"{program} is not on the PATH")
     with tempfile.TemporaryDirectory() as folder:
         try:
-            compare(args, Path(folder))
+            (compare_correction if args.correction else compare)(args, Path(folder))
         except InputError as error:
             sys.exit(str(error))
 

@@ -1,1 +1,1 @@
-"""The experiments of Karimi et al. (2021) and Yao et al. (2023). Knows no files."""
+"""Prediction of held-out volumes, and the experiments of two papers. Knows no files."""

@@ -16,7 +16,7 @@ from fodbids.estimators.registry import MODELS
 from fodbids.simulation.karimi import Protocol
 from fodbids.training.labelled import LabelledScans
 from fodbids.training.recipes import Recipe
-from fodbids.training.simulated import Simulated
+from fodbids.training.simulated import Simulated, simulated_training
 from fodbids.training.source import Source
 
 
@@ -31,6 +31,7 @@ class Bench:
     keep : `keep(model, key, train)` returns what `train(workers=, resume=, checkpoint=)`
         does, or once did for that JSON-ready key.
     shipped : the weights that the package has for a model.
+    published : whether simulation is the papers' own, without our departures.
     """
 
     recipe: Callable[[str], Recipe]
@@ -39,11 +40,12 @@ class Bench:
     workers: Workers
     keep: Callable[[str, object, Callable[..., Weights]], Weights]
     shipped: Callable[[str], Weights]
+    published: bool = False
 
     def fit(
         self, model: str, scan: Scan, calibration: Calibration, weights: Weights | None = None
     ) -> np.ndarray:
-        """(V, 45) fODFs."""
+        """(V, C) fODFs."""
         if MODELS[model].weights == "shipped":
             weights = self.shipped(model)
         options = FitOptions(self.workers, self.seed, weights)
@@ -51,8 +53,18 @@ class Bench:
 
     def on_simulation(self, model: str, protocol: Protocol) -> Weights:
         """A network trained on Karimi's simulator."""
-        design, data = Design.published(model), Simulated(protocol)
-        return self._train(design, self.recipe(model), asdict(protocol), data, data)
+        return self.on_examples(*simulated_training(model, protocol, published=self.published))
+
+    def on_examples(self, design: Design, data: Simulated) -> Weights:
+        """Any network, trained on any settings of the simulator."""
+        return self._train(design, self.recipe(design.model), asdict(data), data, data)
+
+    def simulated_for(self, model: str, scan: Scan, calibration: Calibration) -> Weights | None:
+        """A network trained for a single-shell scan's protocol, if the model needs one."""
+        if MODELS[model].weights != "trained":
+            return None
+        protocol = Protocol.nearest(scan.gradients, calibration.diffusivities, calibration.snr)
+        return self.on_simulation(model, protocol)
 
     def on_study(
         self, design: Design, study: Study, shell: int, recipe: Recipe | None = None

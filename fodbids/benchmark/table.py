@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fodbids.io.tsv import tsv_text
+
 
 class Spread(NamedTuple):
     """A mean and a standard deviation, and the decimals worth showing."""
@@ -25,7 +27,7 @@ Cell = str | int | float | Spread
 
 
 @dataclass(frozen=True)
-class Table:
+class Results:
     """Rows with the same columns, and a caption that says how they were measured."""
 
     caption: str
@@ -39,21 +41,20 @@ class Table:
                 cells[name] = cell.mean if isinstance(cell, Spread) else cell
                 if isinstance(cell, Spread):
                     cells[f"{name} SD"] = cell.sd
-        lines = [list(flat[0]), *([_text(cell, 6) for cell in cells.values()] for cells in flat)]
-        return "".join("\t".join(line) + "\n" for line in lines)
+        return tsv_text([flat[0], *(cells.values() for cells in flat)])
 
     def markdown(self) -> str:
         """The caption and the table."""
         names = list(self.rows[0])
-        body = ([_text(cell, 3) for cell in row.values()] for row in self.rows)
+        body = ([_text(cell) for cell in row.values()] for row in self.rows)
         lines = [names, ["---"] * len(names), *body]
         return f"{self.caption}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _text(cell: Cell, digits: int) -> str:
+def _text(cell: Cell) -> str:
     if isinstance(cell, Spread):
         parts = [f"{value:.{cell.decimals}f}" for value in cell[:2] if np.isfinite(value)]
         return " ± ".join(parts) or "n/a"
     if isinstance(cell, float):
-        return f"{cell:.{digits}g}" if np.isfinite(cell) else "n/a"
+        return f"{cell:.3g}" if np.isfinite(cell) else "n/a"
     return str(cell)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fodbids.benchmark.bench import Bench
 from fodbids.benchmark.data import Study
-from fodbids.benchmark.table import Cell, Spread, Table
+from fodbids.benchmark.table import Cell, Results, Spread
 from fodbids.core import metrics
 from fodbids.core.calibration import calibrate
 from fodbids.core.scan import unmask
@@ -21,7 +21,7 @@ from fodbids.training.cohort import Labelled
 _Variant = tuple[dict[str, Cell], str, Weights | None]
 
 
-def table1(bench: Bench, study: Study) -> Table:
+def table1(bench: Bench, study: Study) -> Results:
     """Agreement with CSD, and between a scan and its rescan."""
     study = replace(study, test=[scan for scan in study.test if scan.rescan])
     if not study.test:
@@ -43,7 +43,7 @@ def table1(bench: Bench, study: Study) -> Table:
     return _table(bench, study, caption, ("ACC with CSD", "Rescan consistency"), scores)
 
 
-def table2(bench: Bench, study: Study) -> Table:
+def table2(bench: Bench, study: Study) -> Results:
     """Agreement between a shell and its smallest augmentation subset."""
 
     def scores(labelled: Labelled, model: str, weights: Weights | None) -> list[float]:
@@ -72,8 +72,10 @@ def _table(
     caption: str,
     columns: tuple[str, str],
     scores: Callable[[Labelled, str, Weights | None], list[float]],
-) -> Table:
+) -> Results:
     rows, consistencies = [], []
+    paired = any(scan.rescan for scan in study.training)
+    note = "" if paired else " No training subject has a second scan: the rescan loss is unused."
     for cells, model, weights in _variants(bench, study):
         measured = np.transpose([scores(labelled, model, weights) for labelled in study.test])
         agreement, consistency = map(study.by_subject, measured)
@@ -81,7 +83,7 @@ def _table(
         cells[columns[0]], cells[columns[1]] = Spread.of(agreement, 3), Spread.of(consistency, 3)
         cells["Wilcoxon p against csd"] = paired_tests(consistency, consistencies[0]).wilcoxon_p
         rows.append(cells)
-    return Table(f"{caption}; mean ± SD over test subjects.", rows)
+    return Results(f"{caption}; mean ± SD over test subjects.{note}", rows)
 
 
 def _variants(bench: Bench, study: Study) -> Iterator[_Variant]:

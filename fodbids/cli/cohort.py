@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from fodbids.cli.environment import allocated_cpus
+from fodbids.allocation import allocated_cpus
 from fodbids.cli.options import make_settings
 from fodbids.cli.parser import (
     FlagGroup,
     Parser,
     absolute_path,
+    correction_flags,
     number,
     reading_flags,
     selection_flags,
@@ -60,6 +61,7 @@ def command_parser(name: str, usage: str, description: str) -> tuple[Parser, Fla
     add.value("--nprocs", "nprocs", number(int, 1, 4096), "CPUs (default: all allocated)")
     selection_flags(FlagGroup(parser.add_argument_group("choosing runs of --bids-dir")))
     reading_flags(FlagGroup(parser.add_argument_group("reading a scan of --bids-dir")))
+    correction_flags(FlagGroup(parser.add_argument_group("correcting raw scans of --bids-dir")))
     return parser, add
 
 
@@ -71,7 +73,9 @@ def parse_job(parser: Parser, argv: Sequence[str], job: type) -> dict[str, Any]:
         given["directions"] = given.pop("read.directions")
     own = {name: given.pop(name) for name in names & set(given)}
     if "bids_dir" in given:
-        return own | {"study": make_settings(given | {"output_dir": own["output"]})}
+        return own | {
+            "study": make_settings(given | {"output_dir": own["output"], "nprocs": own["nprocs"]})
+        }
     if given:
-        parser.error("the flags that choose and read scans need --bids-dir")
+        parser.error("the flags that choose, read and correct scans need --bids-dir")
     return own

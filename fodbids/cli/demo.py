@@ -22,8 +22,8 @@ def main(argv: Sequence[str]) -> int:
     options = parse_options([str(bids_dir), str(output_dir), "participant", *flags])
     console.show_logs(log_level(options))
 
-    from fodbids.workflows.demo import score_demo, write_demo_dataset
-    from fodbids.workflows.participant import run_participants
+    from fodbids.commands.demo import score_demo, write_demo_dataset
+    from fodbids.commands.participant import run_participants
 
     write_demo_dataset(bids_dir)
     settings = make_settings({"models": [DEFAULT_MODEL, "csd"], "tracking.count": 10_000} | options)
@@ -32,5 +32,5 @@ def main(argv: Sequence[str]) -> int:
     for model, error in score_demo(output_dir, settings.models).items():
         print(f"{model}: the phantom's fibres were found to within {error:.1f} degrees on average")
     for report in sorted(output_dir.glob("sub-*.html")):
-        print(f"Report: {report}")
+        print(f"{'Viewer' if report.stem.endswith('_viewer') else 'Report'}: {report}")
     return 0

@@ -1,10 +1,17 @@
 """Fit the process to its machine. This must run before numerical libraries are imported."""
 
+import atexit
+import ctypes
+import gc
 import os
+from contextlib import suppress
 from pathlib import Path
+
+from platformdirs import user_cache_dir
 
 from fodbids.exit_codes import ExitCode, exiting_with
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "NUMEXPR")
 _CACHES = {
     "NUMBA_CACHE_DIR": "numba",
@@ -15,34 +22,21 @@ _CACHES = {
 }
 
 
-def allocated_cpus() -> int:
-    """The CPUs this process may use: the least of its affinity, SLURM job and container quota."""
-    affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [affinity or 1]
-    if (slurm := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
-        limits.append(int(slurm))
-    quota = Path("/sys/fs/cgroup/cpu.max")
-    if os.access(quota, os.R_OK):
-        share, period = quota.read_text().split()
-        if share.isdigit():
-            limits.append(int(share) // int(period))
-    return max(min(limits), 1)
-
-
-def allocated_memory_gb() -> float:
-    """The memory this process may use: the least of the machine's, SLURM's and a container's."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    if (slurm := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(slurm):
-        limits.append(int(slurm) * 2**20)
-    quota = Path("/sys/fs/cgroup/memory.max")
-    if os.access(quota, os.R_OK) and (size := quota.read_text().strip()).isdigit():
-        limits.append(int(size))
-    return min(limits) / 2**30
-
-
 def hold_library_threads() -> None:
     """Keep BLAS and OpenMP from starting threads: fodbids spreads the work itself."""
     os.environ.update({f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS})
+
+
+def tune_memory() -> None:
+    """Suit the garbage collector and the allocator to a process that is the command's alone."""
+    # The objects that libraries make as they load last, so a search for cycles there is wasted.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # glibc would map and clear the memory of each temporary array anew.
+    with suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def has_writable_home() -> bool:
@@ -55,5 +49,7 @@ def redirect_caches(folder: Path) -> None:
     if not has_writable_home():
         with exiting_with(ExitCode.CANNOT_CREATE):
             folder.mkdir(parents=True, exist_ok=True)
+        if "XDG_CACHE_HOME" not in os.environ:  # Templates are only read, so they need not move.
+            os.environ.setdefault("TEMPLATEFLOW_HOME", user_cache_dir("templateflow"))
         for variable, name in _CACHES.items():
             os.environ.setdefault(variable, str(folder / name))

@@ -24,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     console.show_logs(logging.INFO)
     environment.hold_library_threads()
+    if argv is None:
+        environment.tune_memory()
     try:
         # A dataset may well be in a folder called `train`.
         if words and words[0] in _SUBCOMMANDS and not set(words[2:3]) & set(LEVELS):
@@ -45,10 +47,10 @@ def _run_app(words: Sequence[str]) -> int:
     console.show_logs(log_level(options))
     environment.redirect_caches(settings.scratch / "cache")
     if options["analysis_level"] == "group":
-        from fodbids.workflows.group import run_group
+        from fodbids.commands.group import run_group
 
         return run_group(settings)
-    from fodbids.workflows.participant import run_participants
+    from fodbids.commands.participant import run_participants
 
     return run_participants(settings)
 

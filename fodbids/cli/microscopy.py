@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 from fodbids import console
-from fodbids.cli.environment import allocated_cpus
+from fodbids.allocation import allocated_cpus
 from fodbids.cli.parser import Parser, absolute_path, number
+from fodbids.commands.microscopy import run_odf, run_sweep, write_phantom
 from fodbids.core.parallel import Workers
 from fodbids.microscopy.cylinders import RADIUS, VOXEL_SIZE, cylinder_phantom
 from fodbids.microscopy.odf import MAX_ORDER, OdfSettings
 from fodbids.microscopy.structure import Scales
-from fodbids.workflows.microscopy import run_odf, run_sweep, write_phantom
 
 _LENGTH: dict[str, Any] = {"type": number(float, 0.001, 100_000), "metavar": "UM"}
 _SHARE: dict[str, Any] = {"type": number(float, 0, 1), "metavar": "X"}

@@ -1,16 +1,19 @@
 """From a command line and a preset file to checked `Settings`."""
 
 import logging
+import re
 import tomllib
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from fodbids import console
-from fodbids.cli.environment import allocated_cpus, allocated_memory_gb
+from fodbids.allocation import allocated_cpus, allocated_memory_gb
 from fodbids.cli.parser import Parser, absolute_path, build_parser
-from fodbids.exit_codes import CommandError, ExitCode
-from fodbids.settings import PeakSettings, Settings, TrackSettings
+from fodbids.exit_codes import CommandError, ExitCode, exiting_with
+from fodbids.io.text import read_text
+from fodbids.settings import CorrectionSettings, PeakSettings, Settings, TrackSettings
 
 
 def parse_options(argv: Sequence[str]) -> dict[str, Any]:
@@ -33,7 +36,7 @@ def log_level(options: dict[str, Any]) -> int:
 
 def make_settings(options: dict[str, Any]) -> Settings:
     """Settings from `parse_options`, once the paths in them are known to be usable."""
-    groups: dict[str, dict[str, Any]] = {"": {}, "read": {}, "peaks": {}, "tracking": {}}
+    groups: dict[str, dict[str, Any]] = defaultdict(dict)
     for name, value in options.items():
         group, _, key = name.rpartition(".")
         if name not in ("analysis_level", "verbose", "notrack", "debug"):
@@ -44,6 +47,7 @@ def make_settings(options: dict[str, Any]) -> Settings:
         read=groups["read"],
         peaks=PeakSettings(**groups["peaks"]),
         tracking=TrackSettings(**groups["tracking"]),
+        correction=CorrectionSettings(**groups["correction"]),
         debug="debug" in options,
     )
     _check_paths(settings)
@@ -52,8 +56,10 @@ def make_settings(options: dict[str, Any]) -> Settings:
 
 def _preset_words(path: Path, parser: Parser) -> list[str]:
     """A flat TOML file as a command line. Paths in it are relative to the file."""
+    with exiting_with(ExitCode.USAGE):
+        text = read_text(path) if path.stat().st_size else ""
     try:
-        preset = tomllib.loads(path.read_text("utf-8-sig"))
+        preset = tomllib.loads("\n".join(map(_plain_spaces, text.splitlines())))
     except ValueError as error:
         raise CommandError(f"{path}: is not valid TOML ({error})", ExitCode.USAGE) from error
     words = []
@@ -65,6 +71,8 @@ def _preset_words(path: Path, parser: Parser) -> list[str]:
         values = value if isinstance(value, list) else [value]
         if action.type is absolute_path:
             values = [path.parent / Path(str(item)).expanduser() for item in values]
+        elif action.dest == "atlases":
+            values = [path.parent / Path(v).expanduser() if ".nii" in str(v) else v for v in values]
         if isinstance(value, bool) and action.nargs in (0, "*"):
             words += [flag] * value
         else:
@@ -72,12 +80,18 @@ def _preset_words(path: Path, parser: Parser) -> list[str]:
     return words
 
 
+def _plain_spaces(line: str) -> str:
+    """Pasted text has no-break spaces. One inside quotes may belong to a path."""
+    return re.sub(r"""("[^"]*"|'[^']*')|\xa0""", lambda found: found[1] or " ", line)
+
+
 def _check_paths(settings: Settings) -> None:
     inputs = (settings.bids_dir, *settings.derivatives)
     for folder in inputs:
         _require(folder, folder=True)
     files = (settings.filter_file, settings.read.get("mask"), settings.response)
-    for path in filter(None, (*files, settings.plugin_file, *settings.model_files)):
+    atlases = [absolute_path(name) for name in settings.atlases if ".nii" in name]
+    for path in filter(None, (*files, *atlases, settings.plugin_file, *settings.model_files)):
         _require(path, folder=False)
     for path in filter(None, (settings.output_dir, settings.work_dir)):
         if path.resolve() in (folder.resolve() for folder in inputs):

@@ -12,7 +12,15 @@ from typing import Any, NoReturn
 from fodbids import __version__
 from fodbids.estimators.registry import MODELS
 from fodbids.exit_codes import ExitCode
-from fodbids.settings import DEFAULT_MODEL, PeakSettings, TrackSettings
+from fodbids.settings import (
+    CORRECTIONS,
+    DEFAULT_MODEL,
+    PEAK_METHODS,
+    TRACKERS,
+    TRACT_FORMATS,
+    PeakSettings,
+    TrackSettings,
+)
 
 LEVELS = ("participant", "group")
 
@@ -51,8 +59,9 @@ def build_parser() -> Parser:
     for title, fill in (
         ("choosing runs", selection_flags),
         ("reading a scan", reading_flags),
+        ("correcting raw scans", correction_flags),
         ("models and peaks", _models),
-        ("tractography", _tractography),
+        ("tractography and connectomes", _tractography),
         ("spaces, reports and the group level", _outputs),
         ("resources", _resources),
         ("control", _control),
@@ -149,7 +158,7 @@ def selection_flags(add: FlagGroup) -> None:
     add.value(
         "--input-type",
         "input_type",
-        ("auto", "bids", "qsiprep", "hcp", "prequal"),
+        ("auto", "bids", "qsiprep", "hcp", "prequal", "ukb"),
         "layout of the input (default: auto)",
     )
     add.switch("--merge-runs", "merge_runs", "join each session's runs, which must share a grid")
@@ -193,6 +202,18 @@ def reading_flags(add: FlagGroup) -> None:
     )
 
 
+def correction_flags(add: FlagGroup) -> None:
+    """The flags of `CorrectionSettings`."""
+    add.switch("--no-correction", "correction.enabled", "fit raw scans as they are", "store_false")
+    add.values(
+        "--ignore",
+        "correction.ignore",
+        CORRECTIONS,
+        f"leave out any of {', '.join(CORRECTIONS)}",
+        metavar="STEP",
+    )
+
+
 def _models(add: FlagGroup) -> None:
     add.values(
         "--models",
@@ -212,7 +233,7 @@ def _models(add: FlagGroup) -> None:
     add.value(
         "--peak-method",
         "peaks.method",
-        ("maxima", "kmeans"),
+        PEAK_METHODS,
         f"how peaks are found (default: {PeakSettings.method})",
     )
     add.value(
@@ -235,7 +256,7 @@ def _tractography(add: FlagGroup) -> None:
     add.value(
         "--tracking",
         "tracking.method",
-        ("eudx", "det", "prob", "none"),
+        TRACKERS,
         f"algorithm (default: {TrackSettings.method})",
     )
     add.value(
@@ -251,8 +272,20 @@ def _tractography(add: FlagGroup) -> None:
         f"fODF amplitude at which streamlines stop (default: {TrackSettings.cutoff})",
         metavar="X",
     )
+    add.values("--tract-format", "tracking.formats", TRACT_FORMATS, "file formats (default: tck)")
+    add.switch(
+        "--no-tissue-rules",
+        "tracking.tissue_rules",
+        "track by amplitude alone, even if the model has tissue maps",
+        "store_false",
+    )
     add.values(
-        "--tract-format", "tracking.formats", ("tck", "trk", "trx"), "file formats (default: tck)"
+        "--atlases",
+        "atlases",
+        str,
+        "regions for connectomes and tables: a TemplateFlow atlas as NAME[:desc-X][:tpl-T], or a "
+        "label image with a TSV of names",
+        metavar="ATLAS",
     )
 
 

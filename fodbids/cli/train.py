@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from fodbids.cli.cohort import command_parser, parse_job
 from fodbids.cli.parser import Parser, absolute_path, number
+from fodbids.commands.train import Training, run_training
 from fodbids.core.shells import MIN_DIRECTIONS
 from fodbids.estimators.registry import MODELS
-from fodbids.workflows.train import Training, run_training
+from fodbids.training.simulated import USUAL_SNR
 
 
 def main(argv: Sequence[str]) -> int:
@@ -28,6 +29,13 @@ def _parser() -> Parser:
     networks = [name for name, model in MODELS.items() if model.weights]
     parser.add_argument("model", choices=networks, metavar="MODEL", help=", ".join(networks))
     parser.add_argument("output", type=absolute_path, metavar="OUTPUT", help="an .npz file")
+    add.value(
+        "--snr",
+        "snr",
+        number(float, 2, 1000),
+        f"simulate scans of about this SNR at b=0, as the report gives it (default: {USUAL_SNR})",
+        metavar="X",
+    )
     add.value(
         "--labels",
         "labels",
@@ -70,7 +78,7 @@ def _parser() -> Parser:
 def _check(parser: Parser, given: dict) -> None:
     """Refuse flags that would be ignored."""
     shipped, simulated = MODELS[given["model"]].weights == "shipped", "study" not in given
-    single_shell = {"published", "rescan_weight", "augmentation"}
+    single_shell = {"published", "rescan_weight", "augmentation", "snr"}
     if simulated:
         single_shell |= {"bvalue", "directions"}
     if given["output"].suffix != ".npz" or given["output"].is_dir():
@@ -79,6 +87,10 @@ def _check(parser: Parser, given: dict) -> None:
         parser.error(f"--{found[0].replace('_', '-')} is for the single-shell networks only")
     if simulated and {"labels", "validation_share", "voxels"} & set(given):
         parser.error("--labels, --validation-share and --max-voxels need --bids-dir")
+    if "snr" in given and (not simulated or "published" in given):
+        parser.error(
+            "--snr does not go with --bids-dir or --published, which bring their own noise"
+        )
     if not shipped and given.get("start") is True:
         parser.error(f"--fine-tune needs a FILE: no weights are shipped for {given['model']}")
     if simulated and not shipped and not {"bvalue", "directions"} <= set(given):

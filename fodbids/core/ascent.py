@@ -12,9 +12,10 @@ from functools import cache
 from math import comb, sqrt
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from fodbids.core import harmonics, sphere
+from fodbids.kernels import njit
 
 
 def tensor_basis(axes: np.ndarray, order: int) -> np.ndarray:
@@ -36,7 +37,69 @@ def sh_to_tensor(order: int) -> np.ndarray:
     return np.linalg.lstsq(tensor_basis(axes, order), harmonics.basis(axes, order))[0].T
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+Vector = tuple[float, float, float]
+
+# Without the runtime (_nrt), no call counts references to its arrays, which threads would contest.
+compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+
+
+@compiled
+def tangents(x: float, y: float, z: float) -> tuple[Vector, Vector]:
+    """Two unit vectors at right angles to each other and to the unit vector (x, y, z)."""
+    sign = 1.0 if z >= 0 else -1.0
+    k = -1 / (sign + z)
+    return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
+
+
+@compiled
+def turned(x: float, y: float, z: float, da: float, db: float) -> Vector:
+    """The unit vector reached from (x, y, z) by going so far along each of its `tangents`."""
+    a, b = tangents(x, y, z)
+    scale = 1 / sqrt(1 + da * da + db * db)
+    return (
+        scale * (x + da * a[0] + db * b[0]),
+        scale * (y + da * a[1] + db * b[1]),
+        scale * (z + da * a[2] + db * b[2]),
+    )
+
+
+@compiled
+def shape_at(
+    tensor: np.ndarray, order: int, x: float, y: float, z: float, work: np.ndarray
+) -> tuple[float, float, float, float, float, float]:
+    """The value at a unit vector, then slope (a, b) and negated curvature (aa, ab, bb).
+
+    The last five are along the `tangents`, and divided by `order`. `work` is scratch space of the
+    tensor's size.
+    """
+    for i in range(len(tensor)):
+        work[i] = tensor[i]
+    for rank in range(order, 2, -1):
+        at = 0
+        for r in range(1, rank + 1):
+            for i in range(at, at + r):  # unsigned indices skip the test for negative ones
+                work[uint64(i)] = (
+                    x * work[uint64(i)] + y * work[uint64(i + r)] + z * work[uint64(i + r + 1)]
+                )
+            at += r
+    xx, xy, xz, yy, yz, zz = work[0], work[1], work[2], work[3], work[4], work[5]
+    gx, gy, gz = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
+    value = gx * x + gy * y + gz * z
+    (ax, ay, az), (bx, by, bz) = tangents(x, y, z)
+    mx, my = xx * ax + xy * ay + xz * az, xy * ax + yy * ay + yz * az
+    mz = xz * ax + yz * ay + zz * az
+    along_a = mx * ax + my * ay + mz * az
+    return (
+        value,
+        gx * ax + gy * ay + gz * az,
+        gx * bx + gy * by + gz * bz,
+        value - (order - 1) * along_a,
+        -(order - 1) * (mx * bx + my * by + mz * bz),
+        value - (order - 1) * (xx + yy + zz - value - along_a),
+    )
+
+
+@compiled
 def climb(
     tensor: np.ndarray, order: int, x: float, y: float, z: float, tolerance: float, work: np.ndarray
 ) -> tuple[float, float, float, float]:
@@ -46,33 +109,7 @@ def climb(
     `work` is scratch space of the tensor's size.
     """
     for _ in range(20):
-        for i in range(len(tensor)):
-            work[i] = tensor[i]
-        for rank in range(order, 2, -1):
-            at = 0
-            for r in range(1, rank + 1):
-                for i in range(at, at + r):  # unsigned indices skip the test for negative ones
-                    work[uint64(i)] = (
-                        x * work[uint64(i)] + y * work[uint64(i + r)] + z * work[uint64(i + r + 1)]
-                    )
-                at += r
-        xx, xy, xz, yy, yz, zz = work[0], work[1], work[2], work[3], work[4], work[5]
-        gx, gy, gz = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
-        value = gx * x + gy * y + gz * z
-
-        # Slope (ga, gb) and negated curvature (aa, ab, bb) along tangents a and b, over `order`.
-        sign = 1.0 if z >= 0 else -1.0
-        k = -1 / (sign + z)
-        ax, ay, az = 1 + sign * x * x * k, sign * x * y * k, -sign * x
-        bx, by, bz = x * y * k, sign + y * y * k, -y
-        ga, gb = gx * ax + gy * ay + gz * az, gx * bx + gy * by + gz * bz
-        mx, my = xx * ax + xy * ay + xz * az, xy * ax + yy * ay + yz * az
-        mz = xz * ax + yz * ay + zz * az
-        along_a = mx * ax + my * ay + mz * az
-        aa = value - (order - 1) * along_a
-        ab = -(order - 1) * (mx * bx + my * by + mz * bz)
-        bb = value - (order - 1) * (xx + yy + zz - value - along_a)
-
+        value, ga, gb, aa, ab, bb = shape_at(tensor, order, x, y, z, work)
         # Shift the curvature where it is too flat or convex, so the step is uphill and short.
         flattest = (aa + bb) / 2 - sqrt((aa - bb) * (aa - bb) / 4 + ab * ab)
         needed = 0.7 * order * sqrt(ga * ga + gb * gb) + 1e-30
@@ -82,10 +119,7 @@ def climb(
         if determinant <= 0:
             break
         da, db = (bb * ga - ab * gb) / determinant, (aa * gb - ab * ga) / determinant
-        scale = 1 / sqrt(1 + da * da + db * db)
-        x = scale * (x + da * ax + db * bx)
-        y = scale * (y + da * ay + db * by)
-        z = scale * (z + da * az + db * bz)
+        x, y, z = turned(x, y, z, da, db)
         if da * da + db * db < tolerance * tolerance:
             return x, y, z, value + order * (ga * da + gb * db) / 2
     return x, y, z, 0.0

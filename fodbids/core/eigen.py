@@ -1,7 +1,8 @@
 """Eigensystems of many symmetric 3x3 matrices; LAPACK's cost per call dominates at this size."""
 
 import numpy as np
-from numba import njit
+
+from fodbids.kernels import njit
 
 
 def eigh3(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,8 @@ DIPY's `tournier07` with `legacy=False`.
 """
 
 import numpy as np
-from numba import njit
+
+from fodbids.kernels import njit
 
 DEFAULT_ORDER = 8
 

@@ -4,11 +4,11 @@ A maximum cannot tell two merged lobes from one; the centroids of an elongated l
 """
 
 import numpy as np
-from numba import njit
 
 from fodbids.core.harmonics import basis, order_of
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import hemisphere, unit
+from fodbids.kernels import njit
 
 SAMPLES = 755
 _NEIGHBOURS = 8

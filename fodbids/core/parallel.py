@@ -1,13 +1,21 @@
 """Spread chunks of work over threads, with results that do not depend on the thread count."""
 
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The loaded thread pools. Finding them takes milliseconds, and only an import adds one."""
+    return ThreadpoolController()
 
 
 @dataclass(frozen=True)
@@ -25,8 +33,9 @@ class Workers:
         """
         parts = [slice(start, min(start + chunk, count)) for start in range(0, count, chunk)]
         results = []
-        with threadpool_limits(1), ThreadPoolExecutor(self.threads) as pool:
-            for result in pool.map(work, parts):
+        alone = self.threads == 1 or len(parts) == 1
+        with _libraries(len(sys.modules)).limit(limits=1), ThreadPoolExecutor(self.threads) as pool:
+            for result in map(work, parts) if alone else pool.map(work, parts):
                 results.append(result)
                 if self.progress:
                     self.progress(len(results) / len(parts))

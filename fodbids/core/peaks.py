@@ -3,11 +3,11 @@
 from functools import cache
 
 import numpy as np
-from numba import njit
 
 from fodbids.core import harmonics, sphere
 from fodbids.core.ascent import climb, sh_to_tensor
 from fodbids.core.parallel import Workers
+from fodbids.kernels import njit
 
 _SAME_PEAK = float(np.cos(np.radians(5)))
 

@@ -20,6 +20,7 @@ MIN_SIDE_DIRECTIONS = 6
 _SAME_AXIS = np.cos(np.radians(3))
 _MAX_CONDITION = 30
 _JITTER_STEP = 20
+_WEAKEST_SHELL = 200
 _FULL = harmonics.coefficient_count(harmonics.DEFAULT_ORDER)
 
 
@@ -83,12 +84,8 @@ def select_volumes(
     With none wanted, every shell that is not tiny is taken.
     """
     table = describe_shells(gradients)
-    if not gradients.is_b0.any():
-        raise InputError(
-            f"there is no b=0 volume: the lowest b-value is {gradients.bvals.min():g}. "
-            "If that is the reference, raise --b0-threshold"
-        )
-    _refuse_unshelled(table, tolerance)
+    require_reference(gradients.bvals, gradients.is_b0)
+    _refuse_unshelled(table, tolerance, wanted)
     chosen = gradients.is_b0
     for b in filter(None, wanted):
         near = np.abs(gradients.bvals - b) <= tolerance
@@ -101,6 +98,19 @@ def select_volumes(
         large = [shell.b for shell in table if shell.directions >= MIN_SIDE_DIRECTIONS]
         chosen = chosen | np.isin(gradients.shells, large)
     return chosen
+
+
+def require_reference(bvals: np.ndarray, is_b0: np.ndarray) -> None:
+    """Raise `InputError` without a b=0 volume. A real shell is never offered as one."""
+    if is_b0.any():
+        return
+    lowest = bvals[bvals <= bvals.min() + _JITTER_STEP * 2].max()
+    advice = (
+        f"If that is the reference, pass --b0-threshold {np.ceil(lowest):g}"
+        if lowest <= min(_WEAKEST_SHELL, bvals.max() / 4)
+        else "Add the b=0 volumes that were acquired with it"
+    )
+    raise InputError(f"there is no b=0 volume: the lowest b-value is {bvals.min():g}. {advice}")
 
 
 def main_shell(table: Sequence[Shell]) -> Shell:
@@ -148,15 +158,19 @@ def _supported_order(axes: np.ndarray) -> int:
     return 0
 
 
-def _refuse_unshelled(table: Sequence[Shell], tolerance: float) -> None:
+def _refuse_unshelled(table: Sequence[Shell], tolerance: float, wanted: Sequence[float]) -> None:
     """A q-space grid falls into many small groups, and a ramp of b-values into a wide one."""
     volumes = [shell.volumes for shell in table]
     small = sum(shell.directions < MIN_DIRECTIONS for shell in table)
     grid = len(table) >= 7 and 3 * max(volumes) < sum(volumes) and 4 * small >= len(table)
     widest = 2 * max(tolerance, SHELL_TOLERANCE)
     ramp = any(
-        shell.b_max - shell.b_min > max(widest, 0.15 * shell.b)
+        shell.b_max - shell.b_min > max(widest, 0.22 * shell.b)
         and shell.directions >= MIN_SIDE_DIRECTIONS
+        and (
+            not wanted
+            or any(shell.b_min - tolerance <= b <= shell.b_max + tolerance for b in wanted)
+        )
         for shell in table
     )
     if grid or ramp:

@@ -6,7 +6,10 @@ import numpy as np
 
 from fodbids.core.eigen import eigh3
 from fodbids.core.scan import Gradients
+from fodbids.core.shells import MIN_DIRECTIONS, distinct_axes
 
+_LOW_SHELLS = (500, 1500)
+"""Perfusion adds to the decay below this range of b, and above it the decay is not Gaussian."""
 _ROWS, _COLUMNS = np.triu_indices(3)
 _SQUARE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
@@ -28,6 +31,16 @@ class Tensors:
         """(V,) fractional anisotropy."""
         spread = ((self.eigenvalues - self.md[:, None]) ** 2).sum(1)
         return np.sqrt(1.5 * spread / np.maximum((self.eigenvalues**2).sum(1), 1e-30))
+
+
+def tensor_shells(gradients: Gradients) -> tuple[int, ...]:
+    """The shells up to b=1500, and the next ones only until b and the directions suffice."""
+    shells = gradients.weighted_shells
+    for count in range(max(sum(b <= _LOW_SHELLS[1] for b in shells), 1), len(shells)):
+        axes = distinct_axes(gradients.directions[np.isin(gradients.shells, shells[:count])])
+        if shells[count - 1] >= _LOW_SHELLS[0] and len(axes) >= MIN_DIRECTIONS:
+            return shells[:count]
+    return shells
 
 
 def fit_tensors(signal: np.ndarray, gradients: Gradients) -> Tensors:

@@ -8,13 +8,13 @@ SIMD lanes.
 from functools import cache
 
 import numpy as np
-from numba import njit
 
 from fodbids.core import harmonics, sphere
 from fodbids.core.calibration import Calibration
 from fodbids.core.scan import Scan
 from fodbids.estimators.contract import Fit, FitOptions
 from fodbids.estimators.support import only_shell, supported_order, underdetermined
+from fodbids.kernels import njit
 
 # The regularisation is that of MRtrix3's `dwi2fod csd`, relative to the response's order 0.
 _DIRECTIONS = 300

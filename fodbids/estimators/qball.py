@@ -2,8 +2,9 @@
 angle ODF (Aganj et al. 2010) and the orientation probability density (Tristán-Vega et al. 2009).
 
 These are diffusion ODFs, which stand on a large isotropic floor. So that one peak threshold and
-one tracking cutoff serve all models, each voxel's floor is removed and the image is scaled so
-that the single-fibre response peaks at 1.
+one tracking cutoff serve all models, each voxel's minimum, which for the probability density
+is negative at high b, is taken off, and the image is scaled so that the single-fibre response
+peaks at 1.
 """
 
 import warnings
@@ -40,7 +41,7 @@ def _estimate(
     def odf(signal: np.ndarray) -> np.ndarray:
         b0 = np.maximum(signal[:, gradients.is_b0].mean(1, keepdims=True), 1e-30)
         amplitudes = model.fit(np.clip(signal / b0, 1e-3, 1)).shm_coeff @ sampling
-        return amplitudes - np.maximum(amplitudes.min(1, keepdims=True), 0)
+        return amplitudes - amplitudes.min(1, keepdims=True)
 
     response = harmonics.basis(axes[::10]) @ calibration.convolution(gradients).T
     scale = 1 / max(odf(response).max(1).mean(), 1e-6)

@@ -1,29 +1,27 @@
 """How much angular detail a gradient table can hold."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.scan import Gradients
+from fodbids.core.shells import describe_shells
 from fodbids.errors import InputError
 
 
-def _rank(gradients: Gradients, order: int) -> int:
-    """Independent SH terms that the directions measure. Repeats and opposites add none."""
-    design = harmonics.basis(gradients.directions[~gradients.is_b0], order)
-    return int(np.linalg.matrix_rank(design, rtol=0.01))
-
-
 def supported_order(gradients: Gradients) -> int:
-    """The highest SH order, 8 at most, that the directions determine."""
-    for order in range(harmonics.DEFAULT_ORDER, 0, -2):
-        if _rank(gradients, order) == harmonics.coefficient_count(order):
-            return order
-    raise InputError("the gradient directions are too few or too alike to fit even a tensor")
+    """The highest SH order, 8 at most, that the directions of all shells together determine."""
+    pooled = describe_shells(replace(gradients, shells=np.sign(gradients.shells)))
+    if not pooled or not pooled[0].order:
+        raise InputError("the gradient directions are too few or too alike to fit even a tensor")
+    return pooled[0].order
 
 
 def underdetermined(gradients: Gradients, unknowns: int) -> tuple[str, ...]:
     """A warning if there are fewer independent directions than `unknowns`, else nothing."""
-    directions = _rank(gradients, harmonics.DEFAULT_ORDER)
+    design = harmonics.basis(gradients.directions[~gradients.is_b0])
+    directions = int(np.linalg.matrix_rank(design, rtol=0.01))  # Repeats and opposites add none.
     if directions >= unknowns:
         return ()
     return (

@@ -1,7 +1,6 @@
-"""What the participant-level interfaces share."""
+"""What every interface shares."""
 
 import logging
-import pickle
 import resource
 import sys
 import time
@@ -9,11 +8,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    traits,
+)
 from threadpoolctl import threadpool_limits
 
 from fodbids import console
 from fodbids.core.parallel import Workers
+from fodbids.failures import Failure
+from fodbids.io.derivatives import source_of
 from fodbids.io.naming import RunNames
 
 logger = logging.getLogger(__name__)
@@ -21,48 +28,78 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Product:
-    """What a step made: derivatives in its own folder, entries for the QC file, and warnings.
+    """What a step made.
 
-    `stash` is a file of Python objects for later steps.
+    Attributes
+    ----------
+    files : derivatives in the step's own folder, under the names that they are published with.
+    facts, warnings : entries for the QC file, and sentences for the user.
+    stash : an uncompressed file that spares later steps some reading; it is not published.
+    outputs : the values of the step's own named outputs.
+    failure : set if the step did only part of its work. Later steps still run, but the command
+        reports it and tries the step again next time.
     """
 
     files: list[Path] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     stash: Path | None = None
+    outputs: dict[str, Any] = field(default_factory=dict)
+    failure: Failure | None = None
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
-    source = traits.Str(mandatory=True, desc="the entities that start every output name")
+    source = traits.Str(desc="what starts every output name; by default, an input's entities")
+    uris = traits.List(traits.Str, usedefault=True, desc="BIDS URIs of the diffusion images")
     fingerprint = traits.Str(desc="stands for the content of the files that the step depends on")
     title = traits.Str(nohash=True, desc="what the step does, for the log")
     num_threads = traits.Int(1, usedefault=True, nohash=True)
 
 
-class _StepOutputSpec(TraitedSpec):
+class StepOutputSpec(TraitedSpec):
     product = traits.Instance(Product)
-    stash = traits.Instance(Path)
+    stash = File(exists=True)
     usage = traits.Dict(desc="wall and CPU seconds, and the process's peak memory so far")
 
 
 class Step(SimpleInterface):
-    """An interface that computes within a thread budget and writes into its own folder."""
+    """An interface that computes within a thread budget and writes into its own folder.
 
-    output_spec = _StepOutputSpec
+    One with a `model` input works for that model, and any other for the run as a whole.
+    """
+
+    output_spec = StepOutputSpec
+    named_after: tuple[str, ...] = ()
+    """File inputs. Without a `source`, the first of them that is set gives it."""
 
     def make(self, names: RunNames, workers: Workers) -> Product:
         """Do the work. `names` points into the step's folder."""
         raise NotImplementedError
 
+    def path(self, name: str) -> Path | None:
+        """A file input that may be unset."""
+        value = getattr(self.inputs, name)
+        return Path(value) if value else None
+
     def _run_interface(self, runtime: Any) -> Any:
-        label = f"{self.inputs.source}: {self.inputs.title}"
+        named = filter(None, map(self.path, self.named_after))
+        source = self.inputs.source or next(map(source_of, named), "dwi")
+        label = f"{source}: {self.inputs.title or type(self).__name__}"
         logger.info("%s", label)
         wall, cpu = time.monotonic(), time.process_time()
-        with threadpool_limits(1):
-            product = self.make(
-                RunNames(Path(runtime.cwd), self.inputs.source),
-                Workers(self.inputs.num_threads, console.progress(label)),
-            )
+        try:
+            with threadpool_limits(1):
+                product = self.make(
+                    RunNames(Path(runtime.cwd), source),
+                    Workers(self.inputs.num_threads, console.progress(label)),
+                )
+        except Exception as error:
+            # nipype keeps only the text of an error, as the step may run on another machine.
+            Failure.of(error).save(Path(runtime.cwd))
+            raise
+        if not self.inputs.fingerprint:  # The command logs them itself, for finished runs too.
+            for warning in product.warnings:
+                logger.warning("%s: %s", source, warning)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         usage = {
             "wall_s": round(time.monotonic() - wall, 2),
@@ -70,19 +107,7 @@ class Step(SimpleInterface):
             "peak_memory_mb": peak // (2**20 if sys.platform == "darwin" else 2**10),
         }
         logger.debug("%s: took %s", label, usage)
-        self._results.update(product=product, stash=product.stash, usage=usage)
+        outputs = {"stash": product.stash, **product.outputs}
+        self._results.update({name: value for name, value in outputs.items() if value is not None})
+        self._results.update(product=product, usage=usage)
         return runtime
-
-
-def stash(names: RunNames, value: Any) -> Path:
-    """Keep a value for later steps: uncompressed, and pickled like nipype's own results."""
-    path = names.output_dir / "stash.pkl"
-    with path.open("wb") as stream:
-        pickle.dump(value, stream, protocol=5)
-    return path
-
-
-def unstash(path: Path) -> Any:
-    """The value that an earlier step kept."""
-    with path.open("rb") as stream:
-        return pickle.load(stream)

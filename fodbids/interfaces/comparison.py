@@ -12,13 +12,13 @@ from scipy.spatial.transform import Rotation
 from fodbids.core import metrics
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
-from fodbids.core.registration import register, resample, resample_fod
 from fodbids.core.scan import unmask
 from fodbids.errors import InputError
 from fodbids.interfaces.base import Product, Step, StepInputSpec
 from fodbids.io.images import load_image, open_image
 from fodbids.io.naming import RunNames
 from fodbids.io.stored import StoredRun
+from fodbids.spaces.affine import register, resample, resample_fod
 
 _WHITE_SHARE = 0.4
 _MOST_VOXELS = 50_000

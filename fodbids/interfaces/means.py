@@ -1,7 +1,7 @@
 """Average a group's maps in a template's space."""
 
-from collections.abc import Callable, Sequence
-from itertools import groupby
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +9,21 @@ from nipype.interfaces.base import traits
 
 from fodbids.core.frames import same_grid
 from fodbids.core.parallel import Workers
-from fodbids.core.peaks import find_peaks
 from fodbids.errors import InputError
+from fodbids.group.runs import mean_over_subjects
 from fodbids.interfaces.base import Product, Step, StepInputSpec
 from fodbids.io import sidecars
-from fodbids.io.derivatives import Image, bids_uri, write_images
+from fodbids.io.derivatives import MaskedImage, bids_uri, write_images
 from fodbids.io.images import load_image, open_image
 from fodbids.io.naming import RunNames, entities
+from fodbids.settings import PeakSettings
+from fodbids.spaces.files import fod_images, link_as, peak_rules
 
 
 class _AverageInputSpec(StepInputSpec):
     runs = traits.List(traits.Instance(RunNames), mandatory=True, desc="in one space, sorted")
     model = traits.Str(mandatory=True, desc="a model, for its fODFs, or `tensor` for FA")
+    peaks = traits.Instance(PeakSettings, desc="by default, peaks are found as in the runs")
 
 
 class Average(Step):
@@ -40,33 +43,28 @@ class Average(Step):
                 raise InputError(f"{path}: is not on the grid of {runs[0].template_mask.name}")
             return np.column_stack([volume[brain] for volume in image.volumes()])
 
-        mean, count = _mean_over_subjects(
-            runs, lambda run: (read(run.dwimap(model, param)), read(run.mask))
+        mean, count = mean_over_subjects(
+            (entities(run.source)["sub"], read(run.dwimap(model, param)), read(run.mask))
+            for run in runs
         )
         counted = {"Description": "Number of subjects whose scans cover the voxel"}
-        images = [Image(names.dwimap(model, "count"), count[:, 0], counted)]
+        images = [MaskedImage(names.dwimap(model, "count"), count[:, 0], counted)]
         if model == "tensor":
-            fa = mean[:, 0]
-            images.append(Image(names.tensor_map("fa"), fa, sidecars.scalar_sidecar("fa", fa)))
+            sidecar = sidecars.scalar_sidecar("fa", mean[:, 0])
+            images.append(MaskedImage(names.tensor_map("fa"), mean[:, 0], sidecar))
         else:
-            peaks = find_peaks(mean, workers)
-            images += [
-                Image(names.dwimap(model, "fod"), mean, sidecars.fod_sidecar(mean)),
-                Image(names.dwimap(model, "peaks"), peaks, sidecars.peaks_sidecar("maxima")),
-            ]
-        sources = [bids_uri(run.dwimap(model, param), {"": run.output_dir}) for run in runs]
-        return Product(write_images(images, brain, affine, {"Sources": sources}, workers))
+            images += fod_images(names, model, mean, *self._peak_rules(), workers)
+        root = {"": runs[0].output_dir}
+        shared = {
+            "SpatialReference": bids_uri(runs[0].template_mask, root),
+            "Sources": [bids_uri(run.dwimap(model, param), root) for run in runs],
+        }
+        files = write_images(images, brain, affine, shared, workers, template=True)
+        return Product(files + link_as(files, names.source, names.source.replace("+", "_cohort-")))
 
-
-def _mean_over_subjects(
-    runs: Sequence[RunNames], read: Callable[[RunNames], tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (V, C) mean and (V, 1) count. A subject counts once wherever any of its runs reaches."""
-    total: np.ndarray = np.zeros((1, 1), np.float32)
-    count = total
-    for _, own_runs in groupby(runs, lambda run: entities(run.source)["sub"]):
-        own = seen = np.zeros((1, 1), np.float32)
-        for values, covered in map(read, own_runs):
-            own, seen = own + values, seen + covered
-        total, count = total + own / np.maximum(seen, 1), count + (seen > 0)
-    return total / np.maximum(count, 1), count
+    def _peak_rules(self) -> tuple[PeakSettings, int]:
+        """Those of most runs, but for what was asked otherwise than by default."""
+        found = (peak_rules(run.dwimap(self.inputs.model, "peaks")) for run in self.inputs.runs)
+        rules, seed = Counter(found).most_common(1)[0][0]
+        asked = vars(self.inputs.peaks or PeakSettings()).items() - vars(PeakSettings()).items()
+        return replace(rules, **dict(asked)), seed

@@ -1,108 +1,146 @@
 """The steps that every model of a run shares."""
 
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import File, traits
 
-from fodbids.core.calibration import calibrate
+from fodbids.connectome.atlases import Atlas, check_atlases
 from fodbids.core.parallel import Workers
-from fodbids.core.tensor import Tensors, fit_tensors
-from fodbids.interfaces.base import Product, Step, StepInputSpec, stash, unstash
-from fodbids.io import sidecars
-from fodbids.io.derivatives import Image, write_images
+from fodbids.core.tensor import tensor_shells
+from fodbids.errors import InputError
+from fodbids.fitting.shared import calibrate_scan, scan_images, tensor_images
+from fodbids.fitting.stashes import load_scan, save_calibration, save_scan
+from fodbids.interfaces.base import Product, Step, StepInputSpec, StepOutputSpec
+from fodbids.io.derivatives import write_images
 from fodbids.io.naming import RunNames
-from fodbids.io.responses import apply_response, write_response
+from fodbids.io.responses import write_response
 from fodbids.io.runs import Run
-from fodbids.io.scans import ReadSettings, read_scan
+from fodbids.reading.findings import Findings
+from fodbids.reading.given import Given
+from fodbids.reading.scans import LoadedScan, read_scan
+from fodbids.reading.settings import ReadSettings
+
+SCAN_FIELDS = ("dwi_file", "bval_file", "bvec_file", "mask_file", "run", "findings_file")
+"""The inputs that say where a scan is."""
 
 
-class _ReadScanInputSpec(StepInputSpec):
-    run = traits.Instance(Run, mandatory=True)
-    settings = traits.Instance(ReadSettings, mandatory=True)
-    uris = traits.List(traits.Str, mandatory=True, desc="BIDS URIs of the diffusion images")
+class ScanInputSpec(StepInputSpec):
+    dwi_file = File(exists=True, desc="a 4D NIfTI image")
+    bval_file = File(exists=True, desc="its b-values")
+    bvec_file = File(exists=True, desc="its vectors, by default in FSL's convention")
+    mask_file = File(exists=True, desc="a brain mask; without one it is estimated")
+    run = traits.Instance(Run, desc="in place of the files: a run that was found in a dataset")
+    findings_file = File(exists=True, desc="what the correction found in the raw scan")
+    settings = traits.Instance(ReadSettings)
 
 
-class ReadScan(Step):
-    """Read and check a run; write its mask and mean b=0; stash (scan, single shell)."""
+class ScanStep(Step):
+    """A step that reads a scan from its files."""
+
+    named_after: tuple[str, ...] = ("dwi_file",)
+
+    def scan_source(self) -> tuple[Run | Given, ReadSettings]:
+        """What `read_scan` takes."""
+        settings = self.inputs.settings or ReadSettings()
+        if mask := self.path("mask_file"):
+            settings = replace(settings, mask=mask)
+        if dwi := self.path("dwi_file"):
+            if (bval := self.path("bval_file")) and (bvec := self.path("bvec_file")):
+                return Given(dwi, bval, bvec), settings
+            raise InputError(f"{dwi}: set bval_file and bvec_file as well")
+        if not self.inputs.run:
+            raise InputError("set dwi_file, bval_file and bvec_file")
+        return self.inputs.run, settings
+
+    def read(self) -> LoadedScan:
+        """The checked scan."""
+        findings = self.path("findings_file")
+        return read_scan(*self.scan_source(), Findings.load(findings) if findings else None)
+
+
+class _ReadScanInputSpec(ScanInputSpec):
+    atlases = traits.List(
+        traits.Instance(Atlas), usedefault=True, nohash=True, desc="to refuse before any fitting"
+    )
+
+
+class _ReadScanOutputSpec(StepOutputSpec):
+    mask_file = File(exists=True, desc="the voxels that are fitted")
+    b0_file = File(exists=True, desc="the mean b=0 image")
+
+
+class ReadScan(ScanStep):
+    """Read and check a scan, write its mask and mean b=0, and stash it for the other steps."""
 
     input_spec = _ReadScanInputSpec
+    output_spec = _ReadScanOutputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
-        loaded = read_scan(self.inputs.run, self.inputs.settings)
+        loaded = self.read()
         scan = loaded.scan
-        mask = {"Type": "Brain", "Description": "The voxels that were fitted"}
-        images = [
-            Image(names.mask, np.ones(len(scan.signal), bool), mask),
-            Image(names.reference, scan.b0, {"Description": "Mean b=0 signal in the mask"}),
-        ]
+        check_atlases(self.inputs.atlases, scan.mask, scan.affine)
+        images = scan_images(names, scan)
+        sources = {"Sources": list(self.inputs.uris)}
         return Product(
-            write_images(
-                images, scan.mask, scan.affine, {"Sources": list(self.inputs.uris)}, workers
-            ),
+            write_images([*images.values()], scan.mask, scan.affine, sources, workers),
             {"Input": loaded.qc},
             loaded.warnings,
-            stash(names, (scan, loaded.single_shell)),
+            save_scan(names, scan, loaded.single_shell),
+            {f"{name}_file": image.path for name, image in images.items()},
         )
 
 
-class _MapTensorInputSpec(StepInputSpec):
-    scan = traits.Instance(Path, mandatory=True, desc="the stash of ReadScan")
-    uris = traits.List(traits.Str, mandatory=True, desc="BIDS URIs of the diffusion images")
+class _StashedInputSpec(StepInputSpec):
+    scan = File(exists=True, mandatory=True, desc="the stash of ReadScan")
+
+
+class _MapTensorOutputSpec(StepOutputSpec):
+    fa_file = File(exists=True)
+    md_file = File(exists=True)
+    v1_file = File(exists=True)
 
 
 class MapTensor(Step):
     """Write FA, mean diffusivity and the principal axis."""
 
-    input_spec = _MapTensorInputSpec
+    input_spec = _StashedInputSpec
+    output_spec = _MapTensorOutputSpec
+    named_after = ("scan",)
 
     def make(self, names: RunNames, workers: Workers) -> Product:
-        scan, _ = unstash(self.inputs.scan)
-        parts = workers.map(
-            lambda part: fit_tensors(scan.signal[part], scan.gradients), len(scan.signal), 8192
+        scan, _ = load_scan(Path(self.inputs.scan))
+        images = tensor_images(names, scan, workers)
+        sources = {"Sources": list(self.inputs.uris)}
+        return Product(
+            write_images([*images.values()], scan.mask, scan.affine, sources, workers),
+            {"Tensor": {"Shells": list(tensor_shells(scan.gradients))}},
+            outputs={f"{param}_file": image.path for param, image in images.items()},
         )
-        tensors = Tensors(
-            np.concatenate([part.eigenvalues for part in parts]),
-            np.concatenate([part.axis for part in parts]),
-        )
-        axis = sidecars.vector_sidecar("Principal axis of the tensor", unit=True)
-        images = [
-            Image(names.tensor_map(param), values, sidecars.scalar_sidecar(param, values))
-            for param, values in (("fa", tensors.fa), ("md", tensors.md))
-        ] + [Image(names.tensor_map("v1"), tensors.axis, axis)]
-        parameters = {"FitMethod": "wls", "Shells": list(scan.gradients.weighted_shells)}
-        shared = {
-            "Model": {"Description": "the diffusion tensor", "Parameters": parameters},
-            "Sources": list(self.inputs.uris),
-        }
-        return Product(write_images(images, scan.mask, scan.affine, shared, workers))
 
 
-class _CalibrateInputSpec(StepInputSpec):
-    scan = traits.Instance(Path, mandatory=True, desc="the stash of ReadScan")
-    response = traits.Instance(Path, desc="a single-fibre response to use instead")
+class _CalibrateInputSpec(_StashedInputSpec):
+    response = traits.Either(None, File(exists=True), desc="a single-fibre response to use instead")
+
+
+class _CalibrateOutputSpec(StepOutputSpec):
+    response_file = File(exists=True, desc="the single-fibre response, in MRtrix3's format")
 
 
 class Calibrate(Step):
-    """Estimate responses and noise; write the single-fibre response; stash the `Calibration`."""
+    """Estimate responses and noise, write the single-fibre response, and stash them all."""
 
     input_spec = _CalibrateInputSpec
+    output_spec = _CalibrateOutputSpec
+    named_after = ("scan",)
 
     def make(self, names: RunNames, workers: Workers) -> Product:
-        scan, _ = unstash(self.inputs.scan)
-        calibration = calibrate(scan)
-        facts = {
-            "SNR": round(calibration.snr, 2),
-            "Noise": calibration.noise,
-            "AxialDiffusivity": calibration.diffusivities[0],
-            "RadialDiffusivity": calibration.diffusivities[1],
-        }
-        if self.inputs.response:
-            calibration = apply_response(self.inputs.response, calibration)
-            facts["ResponseFile"] = self.inputs.response.name
+        scan, _ = load_scan(Path(self.inputs.scan))
+        calibration, facts = calibrate_scan(scan, self.path("response"))
         write_response(names.response, calibration)
         return Product(
             [names.response],
-            {"Calibration": {**facts, "ResponseVoxels": calibration.voxels}},
-            stash=stash(names, calibration),
+            {"Calibration": facts},
+            stash=save_calibration(names, calibration),
+            outputs={"response_file": names.response},
         )

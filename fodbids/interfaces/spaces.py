@@ -1,100 +1,136 @@
-"""Take a run's derivatives to a template's space."""
+"""Register a run to a template, and take its derivatives there."""
 
-from collections.abc import Sequence
+import logging
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from nipype.interfaces.base import File, traits
 
 from fodbids.core.parallel import Workers
-from fodbids.core.registration import register, resample, resample_fod
-from fodbids.errors import InputError
-from fodbids.interfaces.peaks import extract_peaks
-from fodbids.io import sidecars
-from fodbids.io.derivatives import Image, bids_uri, read_json, write_images, write_json, write_text
-from fodbids.io.images import load_image
+from fodbids.failures import Failure
+from fodbids.interfaces.base import Product, Step, StepInputSpec, StepOutputSpec
+from fodbids.io.derivatives import write_json
 from fodbids.io.naming import RunNames, sidecar_of
-from fodbids.io.stored import StoredRun
 from fodbids.io.templates import Template
 from fodbids.settings import PeakSettings
+from fodbids.spaces.files import InTemplate
 
-_LEAST_DICE = 0.8
-_LEAST_COVERAGE = 0.5
-_MOST_STRETCH = 1.5
+logger = logging.getLogger(__name__)
 
 
-def to_template(
-    names: RunNames,
-    models: Sequence[str],
-    template: Template,
-    peaks: PeakSettings,
-    workers: Workers,
-) -> tuple[list[Path], list[str]]:
-    """Register a run affinely and write its mask, FA, and each model's fODFs and peaks there.
+class _SpaceInputSpec(StepInputSpec):
+    template = traits.Instance(Template, mandatory=True)
+    stem = traits.Str("", usedefault=True, desc="what precedes `space-`; by default, the source")
+    mask_file = File(exists=True, mandatory=True, desc="the scan's brain mask")
 
-    Returns the files written and any warnings.
-    """
-    run, target = StoredRun(names), names.in_space(template.label)
-    if target == names:
-        raise InputError("the input is in that space already, and so are its outputs")
-    mask, affine = run.grid
-    images, brain, grid = template.load()
-    transform = register(images, grid, run.anatomy(), affine, "affine")
-    # One pass gives the field of view and the mask: 0 outside the first, 2 inside the second.
-    levels = resample(mask + np.float32(1), affine, transform, np.ones_like(brain), grid)
-    in_view, inside = (levels.reshape(brain.shape) > level for level in (0.5, 1.5))
-    covered = inside & brain
-    if not covered.any():
-        raise InputError("the registered scan misses the template's brain")
-    facts = _judge(transform, inside, brain, in_view)
 
-    def write(made: list[Image], where: np.ndarray, source: Path) -> list[Path]:
-        origin = [bids_uri(path, {"": names.output_dir}) for path in (source, target.transform)]
-        kept = {
-            key: value for key, value in read_json(sidecar_of(source)).items() if key == "Model"
+class _SpaceStep(Step):
+    named_after: tuple[str, ...] = ("mask_file",)
+
+    def space(self, names: RunNames, workers: Workers) -> InTemplate:
+        return InTemplate(names, self.inputs.template, workers, self.inputs.stem)
+
+    def files(self, *inputs: str) -> list[Path]:
+        return [Path(getattr(self.inputs, f"{name}_file")) for name in inputs]
+
+
+class _RegisterInputSpec(_SpaceInputSpec):
+    b0_file = File(exists=True, mandatory=True)
+    fa_file = File(exists=True, mandatory=True)
+
+
+class _RegisterOutputSpec(StepOutputSpec):
+    registration_file = File(exists=True, desc="JSON with `Plausible` and `Reason`; always made")
+    transform_file = File(exists=True, desc="the affine from the template's world to the scan's")
+    warp_file = File(exists=True, desc="brings the scan's images to the template")
+    inverse_warp_file = File(exists=True, desc="brings the template's images to the scan")
+
+
+class Register(_SpaceStep):
+    """Write the affine and both warps. An error leaves them unset, and later steps still run."""
+
+    input_spec = _RegisterInputSpec
+    output_spec = _RegisterOutputSpec
+
+    def make(self, names: RunNames, workers: Workers) -> Product:
+        space = self.space(names, workers)
+        target, label = space.target, space.template.label
+        record = sidecar_of(target.transform)
+        outputs = {"registration_file": record}
+        try:
+            files, facts = space.register(*self.files("b0", "fa", "mask"))
+        except Exception as error:
+            logger.debug("The registration's error in full:", exc_info=True)
+            failure = Failure.of(error)
+            reason = f"The registration to {label} failed: {failure.reason}"
+            facts = {"Source": target.source, "Plausible": False, "Reason": reason}
+            write_json(record, facts)
+            return Product([], {"Spaces": {label: facts}}, outputs=outputs, failure=failure)
+        outputs |= {
+            f"{name}_file": getattr(target, name) for name in ("transform", "warp", "inverse_warp")
         }
-        shared = {**kept, "SpatialReference": f"tpl-{template.label}", "Sources": origin}
-        return write_images(made, where, grid, shared, workers)
-
-    write_text(target.transform, "".join(" ".join(map(str, row)) + "\n" for row in transform))
-    write_json(sidecar_of(target.transform), facts)
-    paths = [target.transform, sidecar_of(target.transform)]
-    outline = {"Type": "Brain", "Description": "The template's own brain mask"}
-    paths += write([Image(target.template_mask, brain[brain], outline)], brain, names.mask)
-    paths += write([Image(target.mask, covered[covered], {"Type": "Brain"})], covered, names.mask)
-    fa = resample(run.fa, affine, transform, covered, grid)
-    fa_image = Image(target.tensor_map("fa"), fa, sidecars.scalar_sidecar("fa", fa))
-    paths += write([fa_image], covered, names.tensor_map("fa"))
-    for model in models:
-        source = names.dwimap(model, "fod")
-        sh = resample_fod(load_image(source)[0], affine, transform, covered, grid)
-        found = extract_peaks(sh, peaks, workers)
-        made = [
-            Image(target.dwimap(model, "fod"), sh, sidecars.fod_sidecar(sh)),
-            Image(target.dwimap(model, "peaks"), found, sidecars.peaks_sidecar(peaks.method)),
-        ]
-        paths += write(made, covered, source)
-    warning = (
-        f"The registration to {template.label} looks wrong (Dice {facts['Dice']:.2f}, coverage "
-        f"{facts['Coverage']:.2f}, stretch {facts['Stretch']:.2f}), so group means leave this run "
-        "out. It needs most of a brain of the template's species, with true orientation labels."
-    )
-    return paths, [] if facts["Plausible"] else [warning]
+        warnings = (facts["Reason"],) if facts["Reason"] else ()
+        return Product(files, {"Spaces": {label: facts}}, warnings, outputs=outputs)
 
 
-def _judge(
-    transform: np.ndarray, inside: np.ndarray, brain: np.ndarray, in_view: np.ndarray
-) -> dict[str, Any]:
-    """The transform's sidecar. Stretch is the ratio of its largest to its smallest scaling."""
-    shared = (inside & brain).sum()
-    dice, coverage = 2 * shared / (inside.sum() + (brain & in_view).sum()), shared / brain.sum()
-    stretch = np.linalg.cond(transform[:3, :3])
-    plausible = dice >= _LEAST_DICE and coverage >= _LEAST_COVERAGE and stretch <= _MOST_STRETCH
-    return {
-        "Description": "Affine from the template's world coordinates to the scan's (RAS, mm), "
-        "as MRtrix3's mrtransform -linear reads it",
-        "Dice": round(float(dice), 4),
-        "Coverage": round(float(coverage), 4),
-        "Stretch": round(float(stretch), 4),
-        "Plausible": bool(plausible),
-    }
+class _WarpInputSpec(_SpaceInputSpec):
+    warp_file = File(exists=True, desc="from Register; without it nothing is written")
+
+
+class _WarpStep(_SpaceStep):
+    def without_warp(self) -> Product:
+        """The registration has reported its own failure."""
+        label = self.inputs.template.label
+        return Product(warnings=(f"Nothing was written in {label}, for want of a warp.",))
+
+
+class _WarpMapsInputSpec(_WarpInputSpec):
+    fa_file = File(exists=True, mandatory=True)
+
+
+class _WarpMapsOutputSpec(StepOutputSpec):
+    mask_file = File(exists=True, desc="the part of the template's brain that the scan covers")
+    fa_file = File(exists=True)
+
+
+class WarpMaps(_WarpStep):
+    """Write the mask and FA in the template."""
+
+    input_spec = _WarpMapsInputSpec
+    output_spec = _WarpMapsOutputSpec
+
+    def make(self, names: RunNames, workers: Workers) -> Product:
+        if not self.inputs.warp_file:
+            return self.without_warp()
+        space = self.space(names, workers)
+        outputs = {"mask_file": space.target.mask, "fa_file": space.target.tensor_map("fa")}
+        return Product(space.maps(*self.files("fa", "mask", "warp")), outputs=outputs)
+
+
+class _WarpFodsInputSpec(_WarpInputSpec):
+    fod_file = File(exists=True, mandatory=True)
+    model = traits.Str(mandatory=True)
+    peaks = traits.Instance(PeakSettings)
+    seed = traits.Int(0, usedefault=True)
+
+
+class _WarpFodsOutputSpec(StepOutputSpec):
+    fod_file = File(exists=True)
+    peaks_file = File(exists=True)
+
+
+class WarpFods(_WarpStep):
+    """Write a model's reoriented fODFs and their peaks in the template."""
+
+    input_spec = _WarpFodsInputSpec
+    output_spec = _WarpFodsOutputSpec
+
+    def make(self, names: RunNames, workers: Workers) -> Product:
+        if not self.inputs.warp_file:
+            return self.without_warp()
+        space, model = self.space(names, workers), self.inputs.model
+        fod, mask, warp = self.files("fod", "mask", "warp")
+        peaks = self.inputs.peaks or PeakSettings()
+        return Product(
+            space.fods(model, fod, mask, warp, peaks, self.inputs.seed),
+            outputs={f"{p}_file": space.target.dwimap(model, p) for p in ("fod", "peaks")},
+        )

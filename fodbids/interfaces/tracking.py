@@ -1,65 +1,99 @@
-"""Trace streamlines through a model's fODFs, straight to disk."""
+"""Trace streamlines through a model's fODFs, straight to disk, and count them on the way."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from nipype.interfaces.base import traits
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, traits
 
+from fodbids.connectome.matrices import streamline_means
+from fodbids.connectome.outputs import CountedAtlas
 from fodbids.core.parallel import Workers
-from fodbids.core.tracking import default_rules, track
-from fodbids.interfaces.base import Product, Step, StepInputSpec, unstash
+from fodbids.fitting.model import Fitted
+from fodbids.interfaces.base import Product, StepOutputSpec
+from fodbids.interfaces.fitted import FitInputSpec, FitStep
 from fodbids.io.derivatives import bids_uri, write_json
 from fodbids.io.naming import RunNames, sidecar_of
 from fodbids.io.sidecars import tractogram_sidecar
-from fodbids.io.tractograms import Grid, write_tractograms
+from fodbids.io.tractograms import ReferenceGrid, write_tractograms
 from fodbids.settings import TrackSettings
+from fodbids.tractography.tissues import TISSUES
+from fodbids.tractography.whole_brain import Tractography
+
+_Batch = tuple[np.ndarray, np.ndarray]
 
 
-class _TrackInputSpec(StepInputSpec):
-    fit = traits.Instance(Path, mandatory=True, desc="the stash of Estimate")
-    model = traits.Str(mandatory=True)
-    tracking = traits.Instance(TrackSettings, mandatory=True)
-    seed = traits.Int(mandatory=True)
+class _TrackInputSpec(FitInputSpec):
+    tracking = traits.Instance(TrackSettings, (), usedefault=True)
+    seed = traits.Int(0, usedefault=True)
+    label_files = InputMultiObject(File(exists=True), desc="from PlaceAtlas; they need fa_file")
+    fa_file = File(exists=True)
 
 
-class Track(Step):
-    """Write one tractogram in every format asked for, with one sidecar."""
+class _TrackOutputSpec(StepOutputSpec):
+    tractogram_files = traits.List(File(exists=True), desc="one per format")
+    matrix_files = traits.List(File(exists=True), desc="count, length and FA of each atlas")
+
+
+class Track(FitStep):
+    """Write one tractogram in every format asked for, and each atlas's connectivity matrices."""
 
     input_spec = _TrackInputSpec
+    output_spec = _TrackOutputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
-        model, tracking, seed = self.inputs.model, self.inputs.tracking, self.inputs.seed
-        sh, peaks, mask, affine = unstash(self.inputs.fit)
-        rules = default_rules(mask, affine, tracking.cutoff, tracking.method)
-        batches = track(
-            sh,
-            peaks,
-            mask,
-            affine,
-            method=tracking.method,
-            count=tracking.count,
-            seed=seed,
-            workers=workers,
-            rules=rules,
+        model, settings, fit = self.inputs.model, self.inputs.tracking, self.fitted()
+        tracks = Tractography(
+            fit.sh, fit.peaks, fit.mask, fit.affine, fit.maps, settings, self.inputs.seed
         )
-        paths = [names.tractogram(model, tracking.method, kind) for kind in tracking.formats]
-        written, dropped = write_tractograms(paths, batches, Grid(mask.shape, affine))
+        atlases = [CountedAtlas(Path(path)) for path in self.inputs.label_files or ()]
+        batches: Iterable[_Batch] = tracks.batches(workers)
+        if atlases:
+            batches = _counted(batches, atlases, self.volume("fa_file", fit), fit.affine)
+        paths = [names.tractogram(model, settings.method, kind) for kind in settings.formats]
+        grid = ReferenceGrid(fit.mask.shape, fit.affine)
+        written, dropped = write_tractograms(paths, batches, grid, tracks.rules.step)
 
-        here = {"": names.output_dir}
-        sidecar = tractogram_sidecar(
-            tracking.method,
-            rules.sidecar(),
-            fod=bids_uri(names.dwimap(model, "fod"), here),
-            peaks=bids_uri(names.dwimap(model, "peaks"), here),
-            mask=bids_uri(names.mask, here),
+        counts = {"Count": written, "DroppedOutsideImage": dropped, "RandomSeed": self.inputs.seed}
+        write_json(sidecar_of(paths[0]), self._sidecar(names, fit, tracks) | counts)
+        matrices = [
+            path for a in atlases for path in a.write(names, model, settings.method, paths[0])
+        ]
+        facts, warnings = tracks.facts, tracks.warnings
+        if atlases:
+            facts["Connectomes"] = {atlas.label: atlas.facts for atlas in atlases}
+            warnings += tuple(warning for atlas in atlases for warning in atlas.warnings)
+        return Product(
+            [*paths, *matrices, *map(sidecar_of, [paths[0], *matrices])],
+            {"Streamlines": written, "Tracking": facts},
+            warnings,
+            outputs={"tractogram_files": paths, "matrix_files": matrices},
         )
-        counts = {"Count": written, "DroppedOutsideImage": dropped, "RandomSeed": seed}
-        write_json(sidecar_of(paths[0]), sidecar | counts)
-        warnings = []
-        if dropped:
-            warnings.append(f"{dropped} streamlines left the image and were dropped.")
-        if written + dropped < tracking.count:
-            warnings.append(
-                f"Only {written} of {tracking.count} streamlines were found: few fODFs reach "
-                f"--tracking-cutoff {rules.cutoff:g}, or the mask is too small to track in."
-            )
-        return Product([*paths, sidecar_of(paths[0])], {"Streamlines": written}, tuple(warnings))
+
+    def _sidecar(self, names: RunNames, fit: Fitted, tracks: Tractography) -> dict[str, Any]:
+        def uri(param: str) -> str:
+            return bids_uri(names.dwimap(self.inputs.model, param), {"": names.output_dir})
+
+        facts = tracks.facts
+        sidecar = tractogram_sidecar(
+            facts["Method"],
+            tracks.rules.sidecar(),
+            fod=uri("fod"),
+            peaks=uri("peaks"),
+            mask=bids_uri(names.mask, {"": names.output_dir}),
+            tissues=[uri(name) for name in TISSUES if name in fit.maps and facts["TissueRules"]],
+        )
+        density = {"AcceptedStreamlines": self.inputs.tracking.count}
+        counts = {key: facts[key] for key in ("Seeds", "Retried", "Dropped")}
+        return sidecar | {"StreamlineReconstructionDensity": density, **counts}
+
+
+def _counted(
+    batches: Iterable[_Batch], atlases: Sequence[CountedAtlas], fa: np.ndarray, affine: np.ndarray
+) -> Iterator[_Batch]:
+    for batch in batches:
+        means = streamline_means(*batch, fa, affine)
+        for atlas in atlases:
+            atlas.connectome.add(*batch, *means)
+        yield batch

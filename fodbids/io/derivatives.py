@@ -4,19 +4,22 @@ import glob
 import json
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from fodbids import __version__
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.io.atomic import replacing
 from fodbids.io.images import save_image
-from fodbids.io.naming import BIDS_VERSION, sidecar_of
+from fodbids.io.naming import BIDS_VERSION, entities, sidecar_of, spatial_fields, xform_code
 
+_DERIVED_ENTITIES = ("desc", "model", "param", "track", "seg", "meas")
 _NOT_YET_IN_BIDS = (
     "*.html",
     "logs",
@@ -28,16 +31,32 @@ _NOT_YET_IN_BIDS = (
     "*_response.txt",
     "*_desc-qc_dwi.json",
     "*_xfm.*",
+    "*_relmat.*",
+    "*_stats.*",
+    "*_timeseries.*",
+    "*_fieldmap.*",
+    "*_desc-preproc_dwi.bval",
+    "*_desc-preproc_dwi.bvec",
+    "*_cohort-*",
+    "*_res-*_space-*",
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Image:
+class MaskedImage:
     """(V, ...) values in a mask's voxels, where they go, and their sidecar."""
 
     path: Path
     values: np.ndarray
     sidecar: Mapping[str, Any]
+
+    def volume(self, mask: np.ndarray) -> np.ndarray:
+        """The values on the mask's grid, in three dimensions or four, as they are stored."""
+        values = self.values.reshape(len(self.values), -1)
+        kind = np.uint8 if values.dtype == bool else np.float32
+        volume = np.zeros((*mask.shape, values.shape[1]), kind, order="F")
+        volume[mask] = values
+        return volume if self.values.ndim > 1 else volume[..., 0]
 
 
 def write_text(path: Path, text: str) -> None:
@@ -52,7 +71,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2) + "\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json_or_empty(path: Path) -> dict[str, Any]:
     """A JSON object, or an empty one if the file is missing or holds something else."""
     try:
         content = json.loads(path.read_bytes())
@@ -62,33 +81,49 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_images(
-    images: Sequence[Image],
+    images: Sequence[MaskedImage],
     mask: np.ndarray,
     affine: np.ndarray,
     shared: Mapping[str, Any],
     workers: Workers,
+    *,
+    template: bool = False,
 ) -> list[Path]:
-    """Write images on the mask's grid, with `shared` in every sidecar; return all the files."""
+    """Write images on the mask's grid, with `shared` in every sidecar; return all the files.
+
+    `template` says that the grid is a template's, whatever the name of its space.
+    """
 
     def write(part: slice) -> None:
         (image,) = images[part]
-        values = image.values.reshape(len(image.values), -1)
-        kind = np.uint8 if values.dtype == bool else np.float32
-        volume = np.zeros((*mask.shape, values.shape[1]), kind, order="F")
-        volume[mask] = values
-        save_image(image.path, volume if image.values.ndim > 1 else volume[..., 0], affine)
-        write_json(sidecar_of(image.path), {**image.sidecar, **shared})
+        code = xform_code(image.path.name, template=template)
+        save_image(image.path, image.volume(mask), affine, code)
+        space = spatial_fields(image.path.name, voxel_sizes(affine), shared.get("Sources", ()))
+        write_json(sidecar_of(image.path), {**space, **image.sidecar, **shared})
 
     Workers(workers.threads).map(write, len(images), chunk=1)
     return [path for image in images for path in (image.path, sidecar_of(image.path))]
 
 
 def copy_file(source: Path, folder: Path) -> None:
-    """Copy a file into a folder and clear what a killed copy left. The caller holds a lock."""
+    """Copy a file into a folder and clear what a killed copy left. The caller holds a lock.
+
+    A link to a file beside it stays a link, where the file system has links.
+    """
     for unfinished in folder.glob(f".partial-*-{glob.escape(source.name)}"):
         unfinished.unlink()
     with replacing(folder / source.name) as partial:
+        if source.is_symlink():
+            with suppress(OSError):
+                return partial.symlink_to(source.readlink())
         shutil.copyfile(source, partial)
+
+
+def source_of(path: Path) -> str:
+    """What starts the names of a file's derivatives: its entities, or else its bare name."""
+    pairs = entities(path.name).items()
+    kept = [f"{key}-{value}" for key, value in pairs if key not in _DERIVED_ENTITIES]
+    return "_".join(kept) or path.name.partition(".")[0].partition("_")[0] or "dwi"
 
 
 def bids_uri(path: Path, datasets: Mapping[str, Path]) -> str:
@@ -102,7 +137,7 @@ def bids_uri(path: Path, datasets: Mapping[str, Path]) -> str:
 def describe_derivatives(output_dir: Path, sources: Mapping[str, Path]) -> None:
     """Write dataset_description.json and .bidsignore, keeping what a user has added to them."""
     path = output_dir / "dataset_description.json"
-    earlier = read_json(path)
+    earlier = read_json_or_empty(path)
     if path.exists() and "fodbids" not in str(earlier.get("GeneratedBy")):
         raise InputError(
             f"{path}: describes a dataset that fodbids did not write; choose another output folder"

@@ -5,14 +5,16 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
+from fodbids.checks.units import in_millimetres
 from fodbids.core.frames import same_grid
 from fodbids.errors import InputError
 from fodbids.io.atomic import replacing
@@ -22,20 +24,24 @@ MAX_VOXELS = 100_000_000
 MAX_VOLUMES = 4096
 MAX_VALUES = 4_000_000_000
 
-DAMAGE = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+_ISAL_ERROR = cast(type[Exception], isal_zlib.error)  # its stub declares an instance
+DAMAGE = (OSError, EOFError, ValueError, zlib.error, _ISAL_ERROR, ImageFileError, HeaderDataError)
 _TEMPLATE_CODES = (3, 4, 5)
+_UNITS = {1: "metres", 3: "micrometres"}
 _BEST_GZIP_RATIO = 1032
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """An image whose header is sound and whose voxels are still on disk.
+    """An image whose header is sound and whose voxels have not been read.
 
     Attributes
     ----------
-    affine : the sform if it is set, else the qform.
+    affine : the sform if it is set, else the qform, in millimetres.
     forms_differ : both are set and place the voxels differently.
     in_template : the header says that the affine leads to a template's space.
+    warnings : what is doubtful about the header.
+    phase_axis, slice_axis : the image axes that the header gives those roles, if it does.
     """
 
     path: Path
@@ -44,6 +50,9 @@ class Image:
     forms_differ: bool
     in_template: bool
     _stored: Any
+    warnings: tuple[str, ...] = ()
+    phase_axis: int | None = None
+    slice_axis: int | None = None
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -58,9 +67,14 @@ class Image:
     def volumes(self) -> Iterator[np.ndarray]:
         """Each volume in turn, scaled, as float32."""
         stored = self._stored
+        if isinstance(stored, np.ndarray):
+            stack = stored.reshape(*self.grid, -1)
+            yield from (stack[..., index].astype(np.float32, "F") for index in range(self.count))
+            return
         size = math.prod(self.grid) * stored.dtype.itemsize
         try:
-            with ImageOpener(str(self.path)) as stream:
+            opener: Any = igzip.open if self.path.suffix == ".gz" else ImageOpener
+            with opener(str(self.path)) as stream:
                 stream.seek(stored.offset)
                 for _ in range(self.count):
                     raw = np.frombuffer(stream.read(size), stored.dtype)
@@ -84,11 +98,19 @@ def open_image(path: Path) -> Image:
             raise ImageFileError("convert it to .nii or .nii.gz")
     except DAMAGE as error:
         raise InputError(f"{path}: is not a readable NIfTI image ({error})") from error
-    shape = tuple(int(size) for size in image.shape) + (1,) * (3 - image.ndim)
-    with naming(path):
-        _check_size(shape, image.get_data_dtype(), path)
-        affine, differ, code = placement(image.header, shape)
-    return Image(path, shape, affine, differ, code in _TEMPLATE_CODES, image.dataobj)
+    room = path.stat().st_size * (1 if path.suffix == ".nii" else _BEST_GZIP_RATIO)
+    return _checked(path, image.header, image.dataobj, room)
+
+
+def hold_image(image: nib.Nifti1Image, name: str) -> Image:
+    """Check an image in memory as `open_image` would its file. Messages call it `name`."""
+    image = type(image)(image.dataobj, image.affine, image.header)  # the header follows the affine
+    try:
+        return _checked(Path(name), image.header, np.asanyarray(image.dataobj), math.inf)
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise InputError(f"{name}: its voxels cannot be read ({error})") from error
 
 
 def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -100,23 +122,22 @@ def load_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return array.reshape(image.shape, order="F"), image.affine
 
 
-def save_image(path: Path, array: np.ndarray, affine: np.ndarray) -> None:
+def save_image(path: Path, array: np.ndarray, affine: np.ndarray, code: str = "scanner") -> None:
     """Write `.nii` or `.nii.gz` atomically, with equal sform and qform.
 
-    Booleans are stored as uint8 and 64-bit types as their 32-bit kin.
+    Booleans are stored as uint8 and 64-bit types as their 32-bit kin. `code` names the space
+    that the affine leads to: scanner, mni or template.
     """
     narrower = {"bool": "uint8", "float16": "float32", "float64": "float32", "int64": "int32"}
     dtype = np.dtype(narrower.get(array.dtype.name, array.dtype.name))
     header = nib.Nifti1Header()
     header.set_data_shape(array.shape)
     header.set_data_dtype(dtype)
-    header.set_qform(affine, "scanner")
-    header.set_sform(affine, "scanner")
+    header.set_qform(affine, code)
+    header.set_sform(affine, code)
     header.set_xyzt_units("mm", "sec")
     header.set_data_offset(header.single_vox_offset)
-    # Run-length coding removes the background. The digits of fitted values hardly compress, so
-    # a search for longer matches would take several times as long and gain little.
-    packer = zlib.compressobj(1, wbits=31, memLevel=9, strategy=zlib.Z_RLE)
+    packer = isal_zlib.compressobj(1, wbits=31)  # four times as fast as zlib, and as small
     packed = Path(path).suffix == ".gz"
     pack = packer.compress if packed else bytes
     with replacing(Path(path)) as partial, partial.open("wb") as stream:
@@ -127,9 +148,21 @@ def save_image(path: Path, array: np.ndarray, affine: np.ndarray) -> None:
             stream.write(packer.flush())
 
 
-def _check_size(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> None:
+def _checked(path: Path, header: Any, stored: Any, room: float) -> Image:
+    shape = tuple(int(size) for size in stored.shape) + (1,) * (3 - len(stored.shape))
+    with naming(path):
+        _check_size(shape, stored.dtype, room)
+        affine, differ, code = placement(header, shape)
+    affine, doubt = in_millimetres(affine, _UNITS.get(int(header["xyzt_units"]) % 8, "mm"))
+    warnings = [f"The sform and qform of {path.name} differ; the sform was used."] * differ
+    warnings += [f"The header of {path.name} {doubt}."] * bool(doubt)
+    in_template, axes = code in _TEMPLATE_CODES, header.get_dim_info()[1:]
+    return Image(path, shape, affine, differ, in_template, stored, tuple(warnings), *axes)
+
+
+def _check_size(shape: tuple[int, ...], dtype: np.dtype, room: float) -> None:
     size = " x ".join(map(str, shape))
-    if dtype.kind not in "iuf":
+    if dtype.kind not in "biuf":
         raise InputError(f"holds {dtype.name} voxels; real-valued (magnitude) data are needed")
     if min(shape) < 1:
         raise InputError(f"has no voxels (size {size})")
@@ -140,7 +173,6 @@ def _check_size(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> None:
     ):
         if count > limit:
             raise InputError(f"its size, {size}, is over the limit of {limit:,} {what}; crop it")
-    room = path.stat().st_size * (1 if path.suffix == ".nii" else _BEST_GZIP_RATIO)
     if math.prod(shape) * dtype.itemsize > room:
         raise InputError(f"is cut short: too small for the {size} voxels its header declares")
 

@@ -1,10 +1,13 @@
 """The name of every derivative. Names follow the BEP016 and BEP046 drafts."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 BIDS_VERSION = "1.10.0"
 _QC = "_desc-qc_dwi.json"
+_GRID_ENTITIES = ("space", "cohort", "res", "den")
+_BEFORE_REC = ("sub", "ses", "task", "acq", "ce")
 
 
 def entities(name: str) -> dict[str, str]:
@@ -23,6 +26,58 @@ def run_folder(root: Path, source: str) -> Path:
 def sidecar_of(path: Path) -> Path:
     """The JSON file that describes a derivative."""
     return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def acquisition(source: str) -> str:
+    """A source without the entities that only say on which grid its data lie."""
+    return _joined({k: v for k, v in entities(source).items() if k not in _GRID_ENTITIES})
+
+
+def space_entities(space: str) -> str:
+    """`space-NAME[+COHORT][_res-N]` for a template labelled `NAME[_cohort-COHORT][_res-N]`."""
+    return "space-" + space.replace("_cohort-", "+")
+
+
+def template_stem(source: str, others: Iterable[str] = ()) -> str:
+    """What precedes `space-` in the names of a run's files in a template.
+
+    If one of the `others` is the same acquisition on another grid, the two would share their
+    names, so the run's own grid is added to its `rec-` entity.
+    """
+    stem = acquisition(source)
+    if all(other == source or acquisition(other) != stem for other in others):
+        return stem
+    found, kept = entities(source), entities(stem)
+    grid = [key + found[key] for key in _GRID_ENTITIES[1:] if key in found]
+    kept["rec"] = "+".join(filter(None, [found.get("rec"), found.get("space", "native"), *grid]))
+    return _joined({k: kept[k] for k in (*_BEFORE_REC, "rec") if k in kept} | kept)
+
+
+def spatial_fields(
+    name: str, voxel_sizes: Iterable[float], sources: Sequence[str] = ()
+) -> dict[str, str]:
+    """What BIDS asks of the sidecar of an image whose name has `space-` or `res-`.
+
+    `sources` are the BIDS URIs of images on the same grid.
+    """
+    found, fields = entities(name), {}
+    if "space" in found:
+        fields["SpatialReference"] = sources[0] if sources else "orig"
+    if "res" in found:
+        fields["Resolution"] = " x ".join(f"{size:.4g}" for size in voxel_sizes) + " mm"
+    return fields
+
+
+def xform_code(name: str, *, template: bool = False) -> str:
+    """nibabel's name for the sform code of an image; `template` if its space is known as one."""
+    space = entities(name).get("space", "")
+    if space.startswith("MNI152"):
+        return "mni"
+    return "template" if template or space.startswith("MNI") else "scanner"
+
+
+def _joined(pairs: dict[str, str]) -> str:
+    return "_".join(f"{key}-{value}" for key, value in pairs.items())
 
 
 def report_path(output_dir: Path, subject: str) -> Path:
@@ -49,6 +104,10 @@ class RunNames:
 
     def in_space(self, space: str) -> "RunNames":
         """The same run in a template space, which takes the place of any it had."""
+        return replace(self, source=f"{acquisition(self.source)}_{space_entities(space)}")
+
+    def in_space_as_released(self, space: str) -> "RunNames":
+        """Version 0.1's `in_space`, which is not valid BIDS where the two differ."""
         kept = [part for part in self.source.split("_") if not part.startswith("space-")]
         return replace(self, source="_".join([*kept, f"space-{space}"]))
 
@@ -83,6 +142,16 @@ class RunNames:
     def transform(self) -> Path:
         """In a template space: the affine that relates it to the scan's."""
         return self._path("_from-dwi_mode-image_xfm.txt")
+
+    @property
+    def warp(self) -> Path:
+        """In a template space: the warp that brings the scan's images there."""
+        return self._path(f"_from-dwi_to-{entities(self.source)['space']}_mode-image_xfm.nii.gz")
+
+    @property
+    def inverse_warp(self) -> Path:
+        """In a template space: the warp that brings its images to the scan's grid."""
+        return self._path(f"_from-{entities(self.source)['space']}_to-dwi_mode-image_xfm.nii.gz")
 
     @property
     def template_mask(self) -> Path:

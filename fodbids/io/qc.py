@@ -7,10 +7,11 @@ docs/outputs.md.
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from fodbids.io.derivatives import read_json, write_json
+from fodbids.io.derivatives import read_json_or_empty, write_json
 from fodbids.io.naming import RunNames
 
 SCHEMA_VERSION = 1
+_LASTING = ("Models", "SchemaVersion", "Source")
 
 
 class Record:
@@ -21,7 +22,7 @@ class Record:
         self.content: dict[str, Any] = {
             "Warnings": [],
             "Models": {},
-            **read_json(names.qc),
+            **read_json_or_empty(names.qc),
             "SchemaVersion": SCHEMA_VERSION,
             "Source": source,
         }
@@ -38,6 +39,11 @@ class Record:
         return entry.get("Fingerprint") == fingerprint and all(
             (folder / name).is_file() for name in entry["Outputs"]
         )
+
+    def holds_scan(self, key: str) -> bool:
+        """Whether the files here came of this scan. After a failed command, the models tell."""
+        entries = [self.content] if self.content.get("Fingerprint") else self.models.values()
+        return {entry.get("Fingerprint", {}).get("Scan") for entry in entries} - {None} == {key}
 
     def warnings(self, models: Iterable[str]) -> list[str]:
         """The run's warnings, then those of some models."""
@@ -65,6 +71,19 @@ class Record:
                     path.unlink()
         return kept
 
+    def renew(self, entry: Mapping[str, Any], same_scan: bool) -> None:
+        """Take the run's own new facts, warnings and outputs in place of the earlier ones.
+
+        With the `same_scan`, what an earlier command made besides them stays, and stays listed.
+        """
+        earlier = self.content
+        kept = self.sweep(earlier.get("Outputs", []), entry["Outputs"], still_valid=same_scan)
+        self.content = {key: earlier[key] for key in earlier if same_scan or key in _LASTING}
+        for key, value in entry.items():
+            joins = same_scan and isinstance(value, dict) and isinstance(earlier.get(key), dict)
+            self.content[key] = earlier[key] | value if joins else value
+        self.content["Outputs"] = [*entry["Outputs"], *kept]
+
     def save_used(self, fingerprint: Mapping[str, str], methods: str) -> None:
         """Write that the run's own outputs are in place; `methods` says how they were made."""
         done = {name: entry for name, entry in self.models.items() if entry["Status"] == "done"}
@@ -75,9 +94,12 @@ class Record:
         ]
         methods = "\n\n".join([methods, *(entry["Methods"] for entry in done.values())])
         self.content.update(Status="used", Reason=None, Fingerprint=fingerprint, Methods=methods)
-        write_json(self.names.qc, self.content)
+        self._save()
 
     def save_unused(self, status: str, reason: str) -> None:
         """Write that the run was `skipped` or has `failed`. Earlier outputs are left alone."""
         self.content.update(Status=status, Reason=reason, Warnings=[], Fingerprint={})
-        write_json(self.names.qc, self.content)
+        self._save()
+
+    def _save(self) -> None:
+        write_json(self.names.qc, dict(sorted(self.content.items())))

@@ -19,6 +19,7 @@ class Run:
     dataset : the top folder of the dataset that holds it.
     merged : further runs whose volumes follow this one's.
     problem : why reading it will fail, if the layout alone shows that.
+    notes : warnings that the layout gives cause for.
     """
 
     dwi: Path
@@ -35,6 +36,7 @@ class Run:
     dataset: Path | None = None
     merged: tuple["Run", ...] = ()
     problem: str | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def parts(self) -> tuple["Run", ...]:

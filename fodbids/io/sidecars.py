@@ -1,6 +1,6 @@
 """JSON metadata of the derivatives, after the BEP016 and BEP046 drafts."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,11 @@ _PARAMETERS = {
     "uncertainty": ("Half-angle of the 90 % cone of each peak; 0 where there is none", "degrees"),
     "gm": ("Grey-matter signal fraction", None),
     "csf": ("Fluid signal fraction", None),
+    "residual": ("Misfit to the measured signal in units of noise; about 1 where explained", None),
+}
+_SHARES = {
+    name: (f"Share of the voxel that is {tissue}; wm, gm and csf sum to 1", None)
+    for name, tissue in (("wm", "fibres"), ("gm", "grey matter"), ("csf", "fluid"))
 }
 
 
@@ -44,9 +49,13 @@ def peaks_sidecar(method: str) -> dict[str, Any]:
     return {**vector_sidecar(description), "PeakMethod": method}
 
 
-def scalar_sidecar(param: str, values: np.ndarray) -> dict[str, Any]:
-    """For (V,) or (V, K) values without direction."""
-    description, units = _PARAMETERS.get(param, (f"The model's parameter '{param}'", None))
+def scalar_sidecar(param: str, values: np.ndarray, beside: Collection[str] = ()) -> dict[str, Any]:
+    """For (V,) or (V, K) values without direction; `beside` names all of the model's maps.
+
+    Tissue maps are shares of the voxel if `wm` is among them, and signal fractions otherwise.
+    """
+    known = _PARAMETERS | _SHARES if "wm" in (param, *beside) else _PARAMETERS
+    description, units = known.get(param, (f"The model's parameter '{param}'", None))
     sidecar: dict[str, Any] = {"Description": description}
     if units:
         sidecar["Units"] = units
@@ -56,23 +65,47 @@ def scalar_sidecar(param: str, values: np.ndarray) -> dict[str, Any]:
 
 
 def tractogram_sidecar(
-    method: str, rules: Mapping[str, Any], *, fod: str, peaks: str, mask: str
+    method: str,
+    rules: Mapping[str, Any],
+    *,
+    fod: str,
+    peaks: str,
+    mask: str,
+    tissues: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """For streamlines traced under `rules` through the images with these BIDS URIs."""
+    """For streamlines traced under `rules` through the images with these BIDS URIs.
+
+    `tissues` are the maps that decided where streamlines end, if any did.
+    """
 
     def pick(*keys: str) -> dict[str, Any]:
         return {key: rules[key] for key in keys}
 
+    def amplitude(source: str) -> list[dict[str, Any]]:
+        return [
+            {"Metric": "fODF amplitude", "Source": source, "Threshold": rules["AmplitudeCutoff"]}
+        ]
+
+    followed = peaks if method == "eudx" else fod
+    anatomy = {"AnatomicalSegmentation": tissues[0]} if tissues else {}  # the draft takes one
     return {
-        "Sources": [fod, peaks, mask],
-        "StreamlineSeeding": {"Sources": [{"Type": "random", "Source": peaks}]},
+        "Sources": [fod, peaks, mask, *tissues],
+        "StreamlineSeeding": {
+            "Sources": [{"Type": "Random", "Source": peaks, "Unidirectional": False}],
+            "AcceptanceCriteria": amplitude(peaks),
+        },
         "StreamlinePropagation": {
             "Algorithm": {"Name": method},
-            "Source": peaks if method == "eudx" else fod,
-            "Interpolation": "polynomial",
-            "InterpolationOrder": 1,
+            "Source": followed,
+            "Interpolation": "Linear",
+            "InterpolationOrder": 0,  # the draft's value for linear interpolation
             **pick("StepSize", "AnglePerStep"),
         },
-        "StreamlineTermination": {"Mask": mask, **pick("AmplitudeCutoff", "MaximumLength")},
-        "StreamlineAcceptanceCriteria": pick("MinimumLength"),
+        "StreamlineTermination": {
+            "Masks": [mask],
+            "Anisotropy": amplitude(followed),
+            **pick("AnglePerStep", "MaximumLength"),
+            **anatomy,
+        },
+        "StreamlineAcceptanceCriteria": {**pick("MinimumLength", "MaximumLength"), **anatomy},
     }

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from fodbids.errors import InputError
-from fodbids.io.derivatives import read_json
+from fodbids.io.derivatives import read_json_or_empty
 from fodbids.io.images import load_image
 from fodbids.io.naming import RunNames, entities, sidecar_of
+from fodbids.spaces.normalise import anatomy
 
 
 class StoredRun:
@@ -19,7 +20,7 @@ class StoredRun:
     def __init__(self, names: RunNames) -> None:
         self.names, self.source = names, names.source
         self.subject = entities(names.source)["sub"]
-        self.qc: dict[str, Any] = read_json(names.qc) or {
+        self.qc: dict[str, Any] = read_json_or_empty(names.qc) or {
             "Status": "failed",
             "Reason": f"{names.qc.name} is damaged; run the participant level again",
         }
@@ -70,15 +71,36 @@ class StoredRun:
     def spaces(self, model: str) -> list[str]:
         """Labels of the template spaces that a model's fODFs were resampled to."""
         ending = self.names.dwimap(model, "fod").name.removeprefix(self.source)
-        return [
-            path.name.removesuffix(ending).partition("_space-")[2]
-            for path in self.outputs(model)
-            if path.name.endswith(ending) and path.name != self.source + ending
-        ]
+        made = [path for path in self.outputs(model) if path.name != self.source + ending]
+        labels = dict.fromkeys(
+            path.name.removesuffix(ending).partition("_space-")[2].replace("+", "_cohort-")
+            for path in made
+            if path.name.endswith(ending)
+        )
+        return [label for label in labels if self.in_space(label).dwimap(model, "fod") in made]
+
+    def in_space(self, space: str) -> RunNames:
+        """The names that its files in a template were given."""
+        if source := self.qc.get("Spaces", {}).get(space, {}).get("Source"):
+            return RunNames(self.names.output_dir, Path(source).name)
+        names = self.names.in_space(space)
+        return names if names.transform.exists() else self.names.in_space_as_released(space)
 
     def registration(self, space: str) -> dict[str, Any]:
-        """The sidecar of the transform to a template."""
-        return read_json(sidecar_of(self.names.in_space(space).transform))
+        """The figures of its registration to a template."""
+        recorded = self.qc.get("Spaces", {}).get(space)
+        return recorded or read_json_or_empty(sidecar_of(self.in_space(space).transform))
+
+    def atlases(self, model: str) -> list[str]:
+        """The atlases that a model has a table of regions for."""
+        made = [path.name for path in self.outputs(model) if path.name.endswith("_stats.tsv")]
+        return [entities(name)["seg"] for name in made]
+
+    @property
+    def empty_regions(self) -> dict[str, list[str]]:
+        """The names of the regions that have no voxel, for each atlas that has any such."""
+        placed = self.qc.get("Atlases", {}).items()
+        return {atlas: own["EmptyRegions"] for atlas, own in placed if own.get("EmptyRegions")}
 
     @cached_property
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
@@ -100,5 +122,4 @@ class StoredRun:
 
     def anatomy(self) -> np.ndarray:
         """(X, Y, Z, 2) b=0 and FA, to register by. The brightest fluid is cut off."""
-        b0 = load_image(self.names.reference)[0]
-        return np.stack([np.minimum(b0, np.percentile(b0[self.grid[0]], 98)), self.fa], -1)
+        return anatomy(load_image(self.names.reference)[0], self.fa, self.grid[0])

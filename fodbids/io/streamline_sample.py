@@ -13,6 +13,7 @@ def first_streamlines(path: Path, count: int) -> list[np.ndarray]:
     if path.suffix != ".trx":
         return list(islice(nib.streamlines.load(path, lazy_load=True).streamlines, count))
     with zipfile.ZipFile(path) as archive, archive.open("positions.3.float32") as positions:
-        offsets = np.frombuffer(archive.read("offsets.uint64"), "<u8")[: count + 1].tolist()
+        with archive.open("offsets.uint64") as stream:
+            offsets = np.frombuffer(stream.read(8 * (count + 1)), "<u8").tolist()
         points = np.frombuffer(positions.read(12 * offsets[-1]), "<f4").reshape(-1, 3)
     return np.split(points, offsets[1:])[:-1]

@@ -6,11 +6,12 @@ fails where it is mounted read-only.
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from platformdirs import user_cache_dir
 
 from fodbids.errors import InputError
 from fodbids.io.images import load_image
@@ -23,7 +24,7 @@ _USUAL_RESOLUTION = "2"
 
 @dataclass(frozen=True)
 class Template:
-    """Images of one template on one grid; `label` follows `space-` in file names."""
+    """Images of one template on one grid; `label` is `NAME[_cohort-N][_res-N]`."""
 
     label: str
     images: tuple[Path, ...]
@@ -45,7 +46,7 @@ class Template:
 
 
 def space_label(spec: str) -> str:
-    """`NAME[:res-N][:cohort-N]` as it follows `space-` in file names."""
+    """`NAME[:res-N][:cohort-N]` as the label `NAME[_cohort-N][_res-N]`."""
     if not _SPEC.fullmatch(spec):
         raise InputError(
             f"output space {spec!r} is not of the form NAME[:res-N][:cohort-N], "
@@ -55,14 +56,23 @@ def space_label(spec: str) -> str:
     return "_".join([name, *sorted(modifiers)])
 
 
+def templateflow_home() -> Path:
+    """The folder of TemplateFlow's own client, unless only ~/.cache holds one."""
+    if chosen := os.environ.get("TEMPLATEFLOW_HOME"):
+        return Path(chosen).expanduser().absolute()
+    usual = Path(user_cache_dir("templateflow"))
+    plain = Path(os.path.expanduser("~/.cache/templateflow"))
+    return (plain if os.path.isdir(plain) and not os.path.isdir(usual) else usual).absolute()
+
+
 def find_template(spec: str, *, fetch: bool = False) -> Template:
     """The template named as `NAME[:res-N][:cohort-N]`, once its files are known to load."""
     label = space_label(spec)
     name, asked = label.partition("_")[0], entities(label)
-    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser()
+    home = templateflow_home()
     if fetch:
-        _fetch(home.absolute(), name, asked)
-    files = _select(home.absolute() / f"tpl-{name}", asked, _has_content)
+        download(name, lambda folder: _offered(folder, asked))
+    files = _select(home / f"tpl-{name}", asked, _has_content)
     if not files:
         raise InputError(
             f"template {spec} is not in {home}: it needs a brain mask and a T1w or T2w image "
@@ -112,8 +122,19 @@ def _select(folder: Path, asked: dict[str, str], usable: Callable[[Path], bool])
     return []
 
 
-def _fetch(home: Path, name: str, asked: dict[str, str]) -> None:
-    """Have TemplateFlow download the files that `_select` would choose from its whole archive."""
+def _offered(folder: Path, asked: dict[str, str]) -> list[Path]:
+    """What `_select` would choose from TemplateFlow's whole archive."""
+    if files := _select(folder, asked, lambda path: True):
+        return files
+    raise InputError(
+        f"TemplateFlow has no {folder.name.removeprefix('tpl-')} with a brain mask and an "
+        "anatomical image" + "".join(f", {key} {value}" for key, value in asked.items())
+    )
+
+
+def download(name: str, select: Callable[[Path], Iterable[Path]]) -> None:
+    """Fetch the files that `select` picks from a template's folder of empty placeholders."""
+    home = templateflow_home()
     try:
         from filelock import FileLock
         from templateflow import TemplateFlowClient
@@ -122,13 +143,7 @@ def _fetch(home: Path, name: str, asked: dict[str, str]) -> None:
         home.mkdir(parents=True, exist_ok=True)
         with FileLock(home / ".fodbids.lock"):
             client.cache.update(local=True, overwrite=False, silent=True)
-            files = _select(home / f"tpl-{name}", asked, lambda path: True)
-            if not files:
-                raise InputError(
-                    f"TemplateFlow has no {name} with a brain mask and an anatomical image"
-                    + "".join(f", {key} {value}" for key, value in asked.items())
-                )
-            for path in files:
+            for path in select(home / f"tpl-{name}"):
                 if not _has_content(path):
                     exactly = client.cache.layout.get_file(path).get_entities(metadata=False)
                     client.get(**{"desc": None, "atlas": None, "hemi": None, **exactly})

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import logging
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from fodbids.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 4 * 2**20
 
@@ -20,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = re.compile(r"[\udc80-\udcff]+(\\(?![\"\\/bfnrtu]))?")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[^,.]*|[-+]?\d+,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}")
@@ -51,7 +55,7 @@ def require_content(path: Path) -> None:
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32. A code page is not guessed: its letters become U+FFFD."""
+    """Decode UTF-8, UTF-16 or UTF-32, or else Windows' Western code page, which is logged."""
     require_content(path)
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, the limit for a text input")
@@ -62,8 +66,20 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.replace(b"\xa0", b" ").decode(errors="replace")  # a no-break space in most pages
+        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+        text = _STRAY_BYTES.sub(_as_windows, text)
+        if word := re.search(r"\w*[^\W\x00-\x7f]\w*", text):
+            logger.warning(
+                "%s is not UTF-8 and was read as Windows-1252. If %r is garbled, save it as UTF-8",
+                path,
+                word[0],
+            )
     return text.replace("\ufeff", "").rstrip("\x1a\x00")
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    """A backslash that escapes nothing is half of an East Asian letter, and would spoil JSON."""
+    return stray[0].rstrip("\\").encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def read_json(path: Path) -> dict[str, Any]:

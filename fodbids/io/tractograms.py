@@ -5,11 +5,16 @@ the tracking does, so the three simple layouts are written here.
 """
 
 import json
+import shutil
+import tempfile
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
@@ -21,10 +26,11 @@ from fodbids.io.atomic import replacing
 
 _Append = Callable[[np.ndarray, np.ndarray], None]
 _MOST_DROPPED = 0.1
+_TCK_HEADER_BYTES = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class ReferenceGrid:
     """The reference image of a tractogram."""
 
     shape: tuple[int, ...]
@@ -32,17 +38,26 @@ class Grid:
 
 
 def write_tractograms(
-    paths: Sequence[Path], batches: Iterable[tuple[np.ndarray, np.ndarray]], grid: Grid
+    paths: Sequence[Path],
+    batches: Iterable[tuple[np.ndarray, np.ndarray]],
+    grid: ReferenceGrid,
+    step: float | None = None,
 ) -> tuple[int, int]:
     """Write batches of (points (P, 3) in world mm, lengths (S,)) to each path, by its extension.
 
-    Streamlines that leave the grid are dropped, as DIPY refuses a file that has any. Returns
-    how many were written and how many dropped.
+    Streamlines that leave the grid are dropped, as DIPY refuses a file that has any. `step` is the
+    distance between points, which MRtrix3 looks for in a TCK. Returns how many streamlines were
+    written and how many dropped.
     """
+    writers: dict[str, Callable[..., Any]] = {
+        ".tck": partial(_tck, step=step),
+        ".trk": _trk,
+        ".trx": _trx,
+    }
     written = dropped = 0
     with ExitStack() as stack:
         appenders = [
-            stack.enter_context(_WRITERS[path.suffix](stack.enter_context(replacing(path)), grid))
+            stack.enter_context(writers[path.suffix](stack.enter_context(replacing(path)), grid))
             for path in paths
         ]
         for points, lengths in batches:
@@ -57,7 +72,7 @@ def write_tractograms(
     return written, dropped
 
 
-def _stays_inside(points: np.ndarray, lengths: np.ndarray, grid: Grid) -> np.ndarray:
+def _stays_inside(points: np.ndarray, lengths: np.ndarray, grid: ReferenceGrid) -> np.ndarray:
     """(S,) True on streamlines whose points all lie in a voxel."""
     inverse = np.linalg.inv(grid.affine).astype(np.float32)
     half = np.array(grid.shape, np.float32)[:, None] / 2
@@ -69,28 +84,41 @@ def _stays_inside(points: np.ndarray, lengths: np.ndarray, grid: Grid) -> np.nda
 
 
 @contextmanager
-def _tck(path: Path, grid: Grid) -> Iterator[_Append]:
+def _tck(path: Path, grid: ReferenceGrid, step: float | None) -> Iterator[_Append]:
     """A text header, then points, with a row of NaN after each streamline and of inf at the end."""
-    header = b"mrtrix tracks\ncount: %010d\ndatatype: Float32LE\nfile: . 67\nEND\n"
-    row, count = np.dtype("V12"), 0
+    row, count, checksum = np.dtype("V12"), 0, 0
     separator = np.full(3, np.nan, "<f4").view(row)
 
     def append(points: np.ndarray, lengths: np.ndarray) -> None:
-        nonlocal count
+        nonlocal count, checksum
         rows = np.ascontiguousarray(points).view(row).ravel()
-        stream.write(np.insert(rows, np.cumsum(lengths), separator).tobytes())
-        count += len(lengths)
+        content = np.insert(rows, np.cumsum(lengths), separator).view(np.uint8).data
+        stream.write(content)
+        count, checksum = count + len(lengths), zlib.crc32(content, checksum)
 
     with path.open("wb") as stream:
-        stream.write(header % 0)
+        stream.write(_tck_header(0, 0, step))
         yield append
         stream.write(np.full(3, np.inf, "<f4").tobytes())
         stream.seek(0)
-        stream.write(header % count)
+        stream.write(_tck_header(count, checksum, step))
+
+
+def _tck_header(count: int, checksum: int, step: float | None) -> bytes:
+    """Of one size for any count and checksum.
+
+    MRtrix3 pairs a tractogram with its scalar files by `timestamp`. A checksum serves as well as
+    the time, and leaves equal streamlines in equal files.
+    """
+    lines = ["mrtrix tracks", f"count: {count:010d}", f"timestamp: {checksum:010d}"]
+    if step is not None:
+        lines.append(f"step_size: {step:.7g}")
+    lines += ["datatype: Float32LE", f"file: . {_TCK_HEADER_BYTES}", "END", ""]
+    return "\n".join(lines).encode().ljust(_TCK_HEADER_BYTES, b"\0")
 
 
 @contextmanager
-def _trk(path: Path, grid: Grid) -> Iterator[_Append]:
+def _trk(path: Path, grid: ReferenceGrid) -> Iterator[_Append]:
     """A binary header, then each streamline's length and its points in TrackVis's voxel mm."""
     header = np.zeros((), trk.header_2_dtype.newbyteorder("<"))
     header["magic_number"], header["version"], header["hdr_size"] = b"TRACK", 2, header.nbytes
@@ -111,27 +139,28 @@ def _trk(path: Path, grid: Grid) -> Iterator[_Append]:
 
 
 @contextmanager
-def _trx(path: Path, grid: Grid) -> Iterator[_Append]:
+def _trx(path: Path, grid: ReferenceGrid) -> Iterator[_Append]:
     """An uncompressed zip of the points, each streamline's offset, and a JSON header."""
-    sizes = [np.zeros(1, int)]
+    count = vertices = 0
 
     def append(points: np.ndarray, lengths: np.ndarray) -> None:
+        nonlocal count, vertices
         stream.write(points.tobytes())
-        sizes.append(lengths)
+        offsets.write((vertices + np.cumsum(lengths)).astype("<u8").tobytes())
+        count, vertices = count + len(lengths), vertices + len(points)
 
     # A bare ZipInfo has a fixed date, so equal streamlines give equal files.
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(path, "w") as archive, tempfile.TemporaryFile(dir=path.parent) as offsets:
+        offsets.write(bytes(8))
         with archive.open(zipfile.ZipInfo("positions.3.float32"), "w", force_zip64=True) as stream:
             yield append
-        offsets = np.cumsum(np.concatenate(sizes)).astype("<u8")
+        offsets.seek(0)
+        with archive.open(zipfile.ZipInfo("offsets.uint64"), "w", force_zip64=True) as stream:
+            shutil.copyfileobj(offsets, stream)
         header = {
             "DIMENSIONS": list(grid.shape),
             "VOXEL_TO_RASMM": grid.affine.tolist(),
-            "NB_VERTICES": int(offsets[-1]),
-            "NB_STREAMLINES": len(offsets) - 1,
+            "NB_VERTICES": vertices,
+            "NB_STREAMLINES": count,
         }
-        archive.writestr(zipfile.ZipInfo("offsets.uint64"), offsets.tobytes())
         archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
-
-
-_WRITERS = {".tck": _tck, ".trk": _trk, ".trx": _trx}

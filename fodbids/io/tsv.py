@@ -12,9 +12,13 @@ from fodbids.io.derivatives import write_text
 
 
 def write_tsv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write one line per row. Text cannot break a line or a cell, or act as a formula."""
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
-    write_text(path, "".join("\t".join(map(_cell, line)) + "\n" for line in lines))
+    """Write a header and one line per row."""
+    write_text(path, tsv_text([columns, *([row.get(name) for name in columns] for row in rows)]))
+
+
+def tsv_text(lines: Iterable[Iterable[Any]]) -> str:
+    """Lines of cells as a table. Text cannot break a line or a cell, or act as a formula."""
+    return "".join("\t".join(map(_cell, line)) + "\n" for line in lines)
 
 
 def _cell(value: Any) -> str:

@@ -27,7 +27,7 @@ class Volume(Protocol):
 
 
 @dataclass(frozen=True)
-class Grid:
+class OdfGrid:
     """The voxels that get an ODF."""
 
     shape: tuple[int, ...]
@@ -54,11 +54,11 @@ class Odfs:
     fa: np.ndarray
 
 
-def covering_grid(shape: tuple[int, ...], affine: np.ndarray, micrometres: float) -> Grid:
+def covering_grid(shape: tuple[int, ...], affine: np.ndarray, micrometres: float) -> OdfGrid:
     """Cubic voxels of the given size, laid along a volume's axes from its first corner."""
     step = micrometres / (1000 * voxel_sizes(affine))
     counts = np.floor((np.array(shape) - 0.5) / step).astype(int) + 1
-    return Grid(tuple(counts.tolist()), affine @ from_matvec(np.diag(step), (step - 1) / 2))
+    return OdfGrid(tuple(counts.tolist()), affine @ from_matvec(np.diag(step), (step - 1) / 2))
 
 
 def sum_harmonics(axes: np.ndarray, labels: np.ndarray, count: int, order: int) -> np.ndarray:
@@ -86,7 +86,7 @@ def interior(shape: tuple[int, ...], affine: np.ndarray, sigma_d: float) -> tupl
 def estimate_odfs(
     volume: Volume,
     affine: np.ndarray,
-    grid: Grid,
+    grid: OdfGrid,
     transform: np.ndarray,
     settings: OdfSettings,
     workers: Workers,

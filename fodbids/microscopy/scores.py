@@ -8,18 +8,24 @@ from scipy.stats import mannwhitneyu
 from fodbids.core import metrics
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
+from fodbids.core.sphere import axis_angle
 from fodbids.microscopy.cylinders import Cylinders
 from fodbids.microscopy.odf import MAX_ORDER, interior, sum_harmonics
 from fodbids.microscopy.structure import gradient, orientations
 
 # The paper's threshold. It also clears the first ring of a truncated delta, 13 % of its peak.
 _WEAKEST_PEAK = 0.2
+_SEPARATION = 20.0  # degrees, also the paper's
 PEAKS = 5
 
 
 def odf_peaks(sh: np.ndarray, workers: Workers) -> np.ndarray:
-    """(V, 5, 3) peaks of at least a fifth of each ODF's largest."""
-    return find_peaks(sh, workers, PEAKS, _WEAKEST_PEAK)
+    """(V, 5, 3) peaks of at least a fifth of each ODF's largest, 20 degrees or more apart."""
+    peaks = find_peaks(sh, workers, 4 * PEAKS, _WEAKEST_PEAK)
+    for rank in range(1, peaks.shape[1]):
+        peaks[(axis_angle(peaks[:, :rank], peaks[:, rank, None]) < _SEPARATION).any(1), rank] = 0
+    kept = np.argsort(~peaks.any(2), axis=1, kind="stable")[:, :PEAKS]
+    return np.take_along_axis(peaks, kept[..., None], 1)
 
 
 def compare(reference: np.ndarray, sh: np.ndarray, workers: Workers) -> dict[str, np.ndarray]:

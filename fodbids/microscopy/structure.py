@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from numba import njit
 from scipy import ndimage
+
+from fodbids.core.eigen import eigh3
+from fodbids.core.tensor import Tensors
 
 _TRUNCATE = 3.0  # Gaussians end at this many standard deviations
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+_SQUARE = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+_CHUNK = 4096  # tensors that fit in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -77,36 +81,17 @@ def orientations(
             element = ndimage.correlate1d(element, kernel, axis, mode="constant")
             element = element[(slice(None),) * axis + (region[axis],)]
         elements.append(element)
-    axes, fa = _decompose(np.stack(elements, axis=-1).reshape(-1, 6).astype(np.float64))
+    flat = np.stack(elements).reshape(6, -1)
+    axes, fa = np.empty((element.size, 3), np.float32), np.empty(element.size, np.float32)
+    for start in range(0, element.size, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        axes[part], fa[part] = _decompose(flat[_SQUARE, part].T)
     return axes.reshape(*element.shape, 3), fa.reshape(element.shape)
 
 
-@njit(cache=True, nogil=True)
 def _decompose(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvector of the smallest eigenvalue, and FA, of (N, 6) tensors in closed form."""
-    axes, fa = np.zeros((len(tensors), 3), np.float32), np.zeros(len(tensors), np.float32)
-    for i in range(len(tensors)):
-        xx, yy, zz, xy, xz, yz = tensors[i]
-        mean = (xx + yy + zz) / 3
-        xx, yy, zz = xx - mean, yy - mean, zz - mean
-        deviation = xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)
-        if deviation == 0:
-            continue
-        fa[i] = np.sqrt(1.5 * deviation / (deviation + 3 * mean**2))
-        size = np.sqrt(deviation / 6)
-        determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-        phase = np.arccos(min(max(determinant / (2 * size**3), -1.0), 1.0)) / 3
-        smallest = 2 * size * np.cos(phase + 2 * np.pi / 3)
-        xx, yy, zz = xx - smallest, yy - smallest, zz - smallest
-        # Every row of the adjugate of (tensor - smallest) is a multiple of the eigenvector.
-        longest = 1e-6 * deviation
-        for x, y, z in (
-            (yy * zz - yz**2, xz * yz - xy * zz, xy * yz - xz * yy),
-            (xz * yz - xy * zz, xx * zz - xz**2, xy * xz - xx * yz),
-            (xy * yz - xz * yy, xy * xz - xx * yz, xx * yy - xy**2),
-        ):
-            length = np.sqrt(x**2 + y**2 + z**2)
-            if length > longest:
-                longest = length
-                axes[i, 0], axes[i, 1], axes[i, 2] = x / length, y / length, z / length
-    return axes, fa
+    """The eigenvector of the smallest eigenvalue, if it is single, and FA of (N, 3, 3) tensors."""
+    values, vectors = eigh3(tensors)
+    values /= np.maximum(values[:, 2:], 1e-300)
+    axes = vectors[:, :, 0] * (values[:, 1:2] - values[:, :1] > 1e-6)
+    return axes, Tensors(values[:, ::-1], axes).fa

@@ -1,15 +1,19 @@
 """The group level's tables: what their columns mean, and the statistics that fill them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fodbids.connectome.regions import COLUMNS as REGION_COLUMNS
 from fodbids.core.statistics import OUTLIER_SCORE, holm, outlier_scores, paired_tests
+from fodbids.io.derivatives import write_json
 from fodbids.io.stored import StoredRun
+from fodbids.io.tsv import write_tsv
 
 Row = dict[str, Any]
 
@@ -25,8 +29,31 @@ QUALITY = {
     "neighbour_correlation": "Neighbour correlation",
     "mask_volume": "Mask volume (ml)",
     "mean_fa": "Mean FA",
+    "mean_framewise_displacement": "Motion (mm)",
+    "replaced_slices_percent": "Replaced slices (%)",
+    "signal_drift": "Drift (%)",
+}
+REGIONAL = {
+    "log_count_correlation": "Log counts (r)",
+    "edge_dice": "Edges (Dice)",
+    "volume_correlation": "Volume (r)",
+    "fa_correlation": "FA (r)",
+    "fd_correlation": "Fibre density (r)",
 }
 _BAD_ONLY_IF_LOW = ("snr", "neighbour_correlation")
+# These count by their size, and only above these values: in a still group any trace stands out.
+_HARMLESS = {"mean_framewise_displacement": 0.5, "replaced_slices_percent": 0.5, "signal_drift": 5}
+_CORRECTION = {
+    "mean_framewise_displacement": "Mean movement of the head from one volume to the next, in mm",
+    "max_framewise_displacement": "Largest such movement, in mm",
+    "max_translation": "Largest shift of the head from where it lay at first, in mm",
+    "max_rotation": "Largest rotation of the head, in degrees",
+    "max_eddy_shift": "Largest shift by eddy currents, in mm",
+    "replaced_slices": "Dropped slices that were replaced",
+    "replaced_slices_percent": "The same, as a percentage",
+    "out_of_view_voxels": "Values that were replaced because they had moved out of view",
+    "signal_drift": "Change of the signal over the scan, in percent",
+}
 
 _RUN = {"participant_id": "The subject", "source": "The run's entities"}
 _MEASURED = {
@@ -48,6 +75,31 @@ COLUMNS = {
         "rotation": "Rotation of the head between the runs, in degrees",
         "translation": "Displacement of the brain's centre between the runs, in mm",
         "fa_correlation": "Correlation of the FA maps after alignment",
+    },
+    "regions": {
+        "participant_id": "The subject",
+        "session_id": "The session",
+        **_RUN,
+        "included": "Whether the run enters the means; false if its gradient table looks wrong",
+        "atlas": "The atlas",
+        "model": "The model that gave the fibre density and the tissues' shares",
+        **{
+            name: f"{text}, in {units}" if units else text
+            for name, (text, units) in REGION_COLUMNS.items()
+        },
+    },
+    "connectome_consistency": {
+        **_RUN,
+        "first": "The run of the same subject that this one repeats",
+        "atlas": "The atlas",
+        "model": "The model that was measured",
+        "track": "The way of tracking",
+        "log_count_correlation": "Correlation of log(1 + count) over all pairs of regions",
+        "edge_dice": "Dice overlap of the pairs of regions that any streamline joins",
+        "volume_correlation": "Correlation of the regions' volumes",
+        "fa_correlation": "Correlation of the regions' mean FA",
+        "fd_correlation": "Correlation of the regions' mean fibre density",
+        "included": _MEASURED["included"],
     },
     "tests": {
         "analysis": "The table that was tested: agreement or consistency",
@@ -75,8 +127,19 @@ COLUMNS = {
         "mask_volume": "Volume of the mask, in ml",
         "mean_fa": "Mean fractional anisotropy in the mask",
         "outliers": f"Columns whose robust z-score among the runs is beyond {OUTLIER_SCORE}",
+        "corrections": "The steps of fodbids's own correction that were applied",
+        **_CORRECTION,
+        "empty_regions": "Regions without a voxel, over all of the run's atlases",
     },
 }
+
+
+def write_table(folder: Path, name: str, rows: Iterable[Row]) -> list[Path]:
+    """Write one of the `COLUMNS` tables and its sidecar, and return both."""
+    table, sidecar = folder / f"{name}.tsv", folder / f"{name}.json"
+    write_tsv(table, list(COLUMNS[name]), rows)
+    write_json(sidecar, {column: {"Description": text} for column, text in COLUMNS[name].items()})
+    return [table, sidecar]
 
 
 @dataclass(frozen=True)
@@ -93,7 +156,7 @@ class Comparison:
 
     def by_subject(self, measure: str, model: str, paired_with: str | None = None) -> Row:
         """Each subject's mean over its included rows, or over those another model has too."""
-        rows = [row for row in self.rows if row["included"] and np.isfinite(row[measure])]
+        rows = [row for row in self.rows if row["included"] and _is_number(row[measure])]
         shared = {row["source"] for row in rows if row["model"] == (paired_with or model)}
         values = defaultdict(list)
         for row in rows:
@@ -125,12 +188,27 @@ def quality_rows(runs: Sequence[StoredRun]) -> list[Row]:
     rows = [_quality(run) for run in runs]
     outliers: list[list[str]] = [[] for _ in rows]
     for column in QUALITY:
-        scores = outlier_scores(np.array([row.get(column) for row in rows], float))
-        for index in np.flatnonzero(
-            (-scores if column in _BAD_ONLY_IF_LOW else np.abs(scores)) > OUTLIER_SCORE
-        ):
+        values = np.array([row.get(column) for row in rows], float)
+        for index in np.flatnonzero(_stands_out(column, values)):
             outliers[index].append(column)
     return [row | {"outliers": ",".join(own)} for row, own in zip(rows, outliers, strict=True)]
+
+
+def quality_columns(rows: Sequence[Row]) -> dict[str, str]:
+    """Those of `QUALITY` that any run has a value in."""
+    return {c: text for c, text in QUALITY.items() if any(row.get(c) is not None for row in rows)}
+
+
+def _is_number(value: float | None) -> bool:
+    return value is not None and bool(np.isfinite(value))
+
+
+def _stands_out(column: str, values: np.ndarray) -> np.ndarray:
+    if column in _HARMLESS:
+        sizes = np.abs(values)
+        return (outlier_scores(sizes) > OUTLIER_SCORE) & (sizes > _HARMLESS[column])
+    scores = outlier_scores(values)
+    return (-scores if column in _BAD_ONLY_IF_LOW else np.abs(scores)) > OUTLIER_SCORE
 
 
 def _quality(run: StoredRun) -> Row:
@@ -143,10 +221,14 @@ def _quality(run: StoredRun) -> Row:
     if not run.used:
         return row
     found, check = run.qc.get("Input", {}), run.gradient_check
+    correction, placed = run.qc.get("Correction") or {}, run.qc.get("Atlases")
     return row | {
         "gradient_check": "corrected" if check.get("Corrected") else check.get("Status"),
         "snr": run.qc.get("Calibration", {}).get("SNR"),
         "neighbour_correlation": found.get("NeighbourCorrelation"),
         "mask_volume": found.get("MaskVolume"),
         "mean_fa": run.mean_fa(),
+        "corrections": ",".join(correction.get("Steps", ())),
+        **{column: correction.get(column.title().replace("_", "")) for column in _CORRECTION},
+        "empty_regions": sum(map(len, run.empty_regions.values())) if placed else None,
     }

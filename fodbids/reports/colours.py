@@ -5,6 +5,7 @@ import numpy as np
 from fodbids.core.sphere import unit
 
 HEAT = ((30, 40, 120), (30, 130, 160), (90, 190, 110), (245, 215, 60), (235, 80, 50))
+SIGNED = ((70, 170, 255), (25, 70, 150), (0, 0, 0), (160, 50, 30), (255, 170, 60))
 _OUTLINE = (1.0, 0.45, 0.1)
 
 
@@ -27,9 +28,19 @@ def direction(vectors: np.ndarray, top: float) -> np.ndarray:
 
 def heat(values: np.ndarray, top: float) -> np.ndarray:
     """The `HEAT` colours from zero to `top`; black where the value is zero."""
-    stops = np.linspace(0, top, len(HEAT))
-    channels = [np.interp(values, stops, channel) for channel in np.transpose(HEAT) / 255]
-    return np.stack(channels, -1) * (values > 0)[..., None]
+    return _ramp(values, 0, top, HEAT) * (values > 0)[..., None]
+
+
+def signed(values: np.ndarray, top: float) -> np.ndarray:
+    """The `SIGNED` colours from `-top` to `top`."""
+    return _ramp(values, -top, top, SIGNED)
+
+
+def regions(labels: np.ndarray) -> np.ndarray:
+    """A colour for each label, unlike those of the numbers next to it; black for 0."""
+    labels = labels[..., None].astype(float)
+    hues = 0.55 + 0.45 * np.cos(2 * np.pi * (labels * 0.381966 + [0, 1 / 3, 2 / 3]))
+    return hues * (1 - 0.35 * (labels * 0.2887 % 1)) * (labels > 0)
 
 
 def outlined(rgb: np.ndarray, region: np.ndarray, zoom: int = 3) -> np.ndarray:
@@ -39,3 +50,8 @@ def outlined(rgb: np.ndarray, region: np.ndarray, zoom: int = 3) -> np.ndarray:
     interior = around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:]
     rgb[region & ~interior] = _OUTLINE
     return rgb
+
+
+def _ramp(values: np.ndarray, low: float, high: float, colours: tuple) -> np.ndarray:
+    stops = np.linspace(low, high, len(colours))
+    return np.stack([np.interp(values, stops, part) for part in np.transpose(colours) / 255], -1)

@@ -1,51 +1,28 @@
 """Figures of derivatives on disk."""
 
-import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from fodbids.connectome.files import AtlasNames
 from fodbids.io.images import load_image, open_image
-from fodbids.io.naming import entities
 from fodbids.io.stored import StoredRun
-from fodbids.io.streamline_sample import first_streamlines
 from fodbids.reports import colours
+from fodbids.reports.atlases import labels_figure, matrix_figure
+from fodbids.reports.correction import correction_figures
 from fodbids.reports.glyphs import Region, crossing_region, draw_glyphs
+from fodbids.reports.images import RunImages
+from fodbids.reports.parts import Figure, attempt
 from fodbids.reports.tracts import Segments
-from fodbids.reports.views import Panel, Plane, Stage
+from fodbids.reports.views import Panel, Stage
 
-logger = logging.getLogger(__name__)
+WIDEST_CONE = 30.0
+LARGEST_RESIDUAL = 4.0
+TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "fluid"}
 
-_WIDEST_CONE = 30.0
-_STREAMLINES, _STREAMLINES_WHOLE = 10_000, 3000
-_TRACTOGRAMS = (".tck", ".trx", ".trk")
-
-
-@dataclass(frozen=True)
-class Figure:
-    """Rows of panels, or the `problem` that kept them from being drawn.
-
-    `scale` is the top of a `colours.HEAT` scale in degrees, if the figure has one.
-    """
-
-    title: str
-    caption: str = ""
-    rows: Sequence[Sequence[Panel]] = ()
-    scale: float | None = None
-    problem: str | None = None
-
-
-def attempt(title: str, drawing: Callable[[str], Figure]) -> Figure:
-    """Draw a figure. One that fails becomes a note and costs no other."""
-    try:
-        return drawing(title)
-    except Exception as error:
-        logger.warning("The figure '%s' could not be drawn: %s", title, error)
-        logger.debug("In full:", exc_info=True)
-        return Figure(title, problem=str(error) or type(error).__name__)
+_STREAMLINES_WHOLE = 3000
 
 
 def mean_figure(path: Path, title: str) -> Figure:
@@ -56,71 +33,73 @@ def mean_figure(path: Path, title: str) -> Figure:
         caption = "Colour gives the strongest peak's direction and brightness its amplitude."
         return Figure(title, caption, [_direction_map(stage, stage.arrange(volume)[..., :3])])
     paint = partial(colours.grey, top=colours.ceiling(volume))
-    return Figure(
-        title, rows=[_slices(stage, stage.arrange(volume), paint, stage.central_slices())]
-    )
+    return Figure(title, rows=[stage.slices(stage.arrange(volume), paint)])
 
 
 class RunFigures:
     """Draws a run's figures."""
 
-    def __init__(self, run: StoredRun) -> None:
-        self.run, self.names = run, run.names
-        self._peaks: dict[str, np.ndarray] = {}
+    def __init__(self, run: StoredRun, images: RunImages | None = None) -> None:
+        self.run, self.names, self._images = run, run.names, images or RunImages(run)
+
+    def of_correction(self) -> list[Figure]:
+        """Motion and replaced slices, the b=0 image before and after, and the field."""
+        return correction_figures(self._images)
 
     def of_scan(self) -> list[Figure]:
-        """The mask, the tensor's colour map and each registration."""
+        """The mask, the tensor's colour map, each registration and each atlas."""
         spaces = {space for model in self.run.models for space in self.run.spaces(model)}
         return [
             attempt("Mean b=0 in the mask", self._reference),
             attempt("Colour FA", self._colour_fa),
             *(attempt(f"In {s}", partial(self._in_space, s)) for s in sorted(spaces)),
+            *(
+                attempt(f"Atlas {atlas}", partial(labels_figure, self._images, names))
+                for atlas, names in self._atlases.items()
+            ),
         ]
 
     def of_model(self, model: str) -> list[Figure]:
-        """The colour map, glyphs, uncertainty and tractograms of a model."""
+        """The colour map, glyphs, other maps, tractograms and connectomes of a model."""
         drawings = {
             "Strongest peak": partial(self._colour_peaks, model),
             "fODFs where fibres cross": partial(self._glyphs, model),
         }
-        outputs = self.run.outputs(model)
-        if self.names.dwimap(model, "uncertainty") in outputs:
+        has = partial(self._images.has, model)
+        if has("uncertainty"):
             drawings["Uncertainty"] = partial(self._uncertainty, model)
-        for path in (path for kind in _TRACTOGRAMS for path in outputs if path.suffix == kind):
-            title = f"Tractogram ({entities(path.name).get('track')})"
-            drawings.setdefault(title, partial(self._tractogram, path))
+        if any(map(has, TISSUES)):
+            drawings["Tissue fractions"] = partial(self._tissues, model)
+        if has("residual"):
+            drawings["Residual"] = partial(self._residual, model)
+        for method, path in self._images.tractograms(model).items():
+            drawings[f"Tractogram ({method})"] = partial(self._tractogram, path)
+            for atlas, names in self._atlases.items():
+                if names.matrix(model, method, "count") in self.run.outputs(model):
+                    title = f"Connectome ({atlas}, {method})"
+                    drawings[title] = partial(matrix_figure, names, model, method)
         return [attempt(title, drawing) for title, drawing in drawings.items()]
 
-    @cached_property
+    @property
     def _stage(self) -> Stage:
-        return Stage(*self.run.grid)
+        return self._images.stage
 
-    @cached_property
-    def _fa(self) -> np.ndarray:
-        return self._stage.arrange(self.run.fa)
+    @property
+    def _atlases(self) -> dict[str, AtlasNames]:
+        return {atlas: AtlasNames(self.names, atlas) for atlas in self.run.qc.get("Atlases", ())}
 
     @cached_property
     def _region(self) -> Region:
         """One region serves every model, so that they can be compared."""
         for model in self.run.models:
             try:
-                return crossing_region(self._stage, self._peaks_of(model), self._fa)
+                return crossing_region(self._stage, self._images.peaks(model), self._images.fa)
             except ValueError:
                 continue
         raise ValueError("no model's peaks can be read")
 
-    def _load(self, path: Path) -> np.ndarray:
-        return self._stage.arrange(load_image(path)[0])
-
-    def _peaks_of(self, model: str) -> np.ndarray:
-        """(X, Y, Z, 1 or 2, 3) strongest peaks."""
-        if model not in self._peaks:
-            peaks = self._load(self.names.dwimap(model, "peaks"))[..., :6]
-            self._peaks = {model: peaks.reshape(*peaks.shape[:3], -1, 3)}
-        return self._peaks[model]
-
     def _reference(self, title: str) -> Figure:
-        stage, b0 = self._stage, self._load(self.names.reference)
+        stage, b0 = self._stage, self._images.volume(self.names.reference)
         paint = partial(colours.grey, top=colours.ceiling(b0, 98))
         caption = "It should show the whole brain, without holes, scalp or eyes."
         if stage.tilt >= 1:
@@ -128,10 +107,10 @@ class RunFigures:
                 f" Slices follow the scan's grid, which is tilted by up to {stage.tilt:.0f}° from "
                 "the world axes."
             )
-        return Figure(title, caption, [_slices(stage, b0, paint, stage.series(7))])
+        return Figure(title, caption, [stage.slices(b0, paint, stage.series(7))])
 
     def _colour_fa(self, title: str) -> Figure:
-        vectors = self._load(self.names.tensor_map("v1")) * self._fa[..., None]
+        vectors = self._images.tensor_axes
         caption = (
             "The tensor's axis: red is left–right, green anterior–posterior and blue "
             "inferior–superior, in world axes. Colour shows swapped axes but not a mirrored one; "
@@ -142,22 +121,43 @@ class RunFigures:
     def _colour_peaks(self, model: str, title: str) -> Figure:
         caption = "Colour gives its direction and brightness its amplitude."
         return Figure(
-            title, caption, [_direction_map(self._stage, self._peaks_of(model)[..., 0, :])]
+            title, caption, [_direction_map(self._stage, self._images.peaks(model)[..., 0, :])]
         )
 
     def _uncertainty(self, model: str, title: str) -> Figure:
-        cones = self._load(self.names.dwimap(model, "uncertainty"))
-        strongest = cones[..., 0] if cones.ndim > 3 else cones
-        paint = partial(colours.heat, top=_WIDEST_CONE)
-        panels = _slices(self._stage, strongest, paint, self._stage.central_slices())
+        cones = self._images.volume(self.names.dwimap(model, "uncertainty"))
+        panels = self._stage.slices(cones, partial(colours.heat, top=WIDEST_CONE))
         caption = "Half-angle of the strongest peak's 90 % cone; black where there is no peak."
-        return Figure(title, caption, [panels], scale=_WIDEST_CONE)
+        return Figure(title, caption, [panels], scale=WIDEST_CONE)
+
+    def _tissues(self, model: str, title: str) -> Figure:
+        stage, paint, panels = self._stage, partial(colours.grey, top=1), []
+        for param, name in TISSUES.items():
+            if self._images.has(model, param):
+                fractions = self._images.volume(self.names.dwimap(model, param))
+                panels += [
+                    replace(panel, title=f"{name}, {panel.title}")
+                    for panel in stage.slices(fractions, paint)[:1]
+                ]
+        caption = "From 0 (black) to 1 (white). Ventricles and cavities should be fluid."
+        return Figure(title, caption, [panels])
+
+    def _residual(self, model: str, title: str) -> Figure:
+        residual = self._images.volume(self.names.dwimap(model, "residual"))
+        panels = self._stage.slices(residual, partial(colours.heat, top=LARGEST_RESIDUAL))
+        caption = (
+            "The misfit to the measured signal in units of noise: about 1 where the model "
+            "explains it. Distrust the fibres where it is much higher."
+        )
+        return Figure(title, caption, [panels], scale=LARGEST_RESIDUAL, unit="")
 
     def _glyphs(self, model: str, title: str) -> Figure:
         stage, region, plane = self._stage, self._region, self._region.plane
         volumes = open_image(self.names.dwimap(model, "fod")).volumes()
         sh = np.stack([region.cut(stage.arrange(volume)).copy() for volume in volumes], -1)
-        fa = colours.grey(plane.cut(self._fa, region.index), colours.ceiling(self._fa))
+        fa = colours.grey(
+            plane.cut(self._images.fa, region.index), colours.ceiling(self._images.fa)
+        )
         box = np.zeros(fa.shape[:2], bool)
         box[region.rows, region.columns] = True
         locator = stage.panel(colours.outlined(fa, box), plane, region.index)
@@ -174,7 +174,7 @@ class RunFigures:
         return Figure(title, caption, [[locator, glyphs]])
 
     def _tractogram(self, path: Path, title: str) -> Figure:
-        stage, streamlines = self._stage, first_streamlines(path, _STREAMLINES)
+        stage, streamlines = self._stage, self._images.streamlines(path)
         if not streamlines:
             return Figure(title, "It holds no streamlines.")
         segments, whole = Segments(streamlines, stage), min(len(streamlines), _STREAMLINES_WHOLE)
@@ -187,7 +187,7 @@ class RunFigures:
         return Figure(title, caption + ".", rows)
 
     def _in_space(self, space: str, title: str) -> Figure:
-        names = self.names.in_space(space)
+        names = self.run.in_space(space)
         brain, affine = load_image(names.template_mask)
         stage = Stage(brain > 0, affine)
         fa = stage.arrange(load_image(names.tensor_map("fa"))[0])
@@ -196,21 +196,17 @@ class RunFigures:
         def paint(both: np.ndarray) -> np.ndarray:
             return colours.outlined(colours.grey(both[..., 0], top), both[..., 1] > 0)
 
-        panels = _slices(stage, np.stack([fa, stage.mask], -1), paint, stage.central_slices())
-        overlap = self.run.registration(space)["Dice"]
-        caption = f"FA after affine registration, in the template's outline (Dice {overlap:.2f})."
+        panels = stage.slices(np.stack([fa, stage.mask], -1), paint)
+        facts = self.run.registration(space)
+        kind = "nonlinear" if facts.get("Nonlinear") else "affine"
+        caption = (
+            f"FA after {kind} registration, in the template's outline (Dice {facts['Dice']:.2f})."
+        )
+        if facts.get("Nonlinear") and (change := facts.get("Jacobian")):
+            caption += f" The warp changes volumes {change[0]:.2f} to {change[1]:.2f} times."
         return Figure(title, caption, [panels])
-
-
-def _slices(
-    stage: Stage,
-    volume: np.ndarray,
-    paint: Callable[[np.ndarray], np.ndarray],
-    places: Sequence[tuple[Plane, int]],
-) -> list[Panel]:
-    return [stage.panel(paint(plane.cut(volume, index)), plane, index) for plane, index in places]
 
 
 def _direction_map(stage: Stage, vectors: np.ndarray) -> list[Panel]:
     top = colours.ceiling(np.linalg.norm(vectors[stage.mask], axis=-1), 98)
-    return _slices(stage, vectors, partial(colours.direction, top=top), stage.central_slices())
+    return stage.slices(vectors, partial(colours.direction, top=top))

@@ -1,15 +1,17 @@
 """The group report."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from fodbids.connectome.files import read_matrix
 from fodbids.core.statistics import OUTLIER_SAMPLE, OUTLIER_SCORE
 from fodbids.io.naming import entities, report_path
 from fodbids.reports import plots
-from fodbids.reports.cohort import MEASURES, QUALITY, Comparison, Row
+from fodbids.reports.cohort import MEASURES, QUALITY, REGIONAL, Comparison, Row, quality_columns
 from fodbids.reports.figures import attempt, mean_figure
 from fodbids.reports.page import Notice, shown, write_page
 
@@ -24,8 +26,13 @@ def write_group_report(
     quality: Sequence[Row],
     means: Sequence[Path],
     notices: Sequence[Notice],
+    regional: Sequence[Row] | None = None,
 ) -> Path:
-    """Write `group.html` and return its path. `means` are the files of the mean maps."""
+    """Write `group.html` and return its path.
+
+    `means` are the files of the mean maps and matrices. `regional` holds the rescans' agreement
+    in regions and connectomes, and is None for a group without atlases.
+    """
     shown_maps = [
         path
         for path in means
@@ -46,11 +53,33 @@ def write_group_report(
         means=[attempt(_mean_title(path), partial(mean_figure, path)) for path in shown_maps],
         links={f"sub-{name}": path.name for name, path in reports.items() if path.is_file()},
         measures=MEASURES,
-        quality_columns=QUALITY,
+        quality_columns=quality_columns(quality),
+        has_regions=regional is not None,
+        regional=_by_atlas(regional or ()),
+        regional_measures=REGIONAL,
+        matrices=_count_plots(means),
         outlier_rule=(OUTLIER_SCORE, OUTLIER_SAMPLE),
         plots=plots,
         spread=_spread,
     )
+
+
+def _by_atlas(rows: Sequence[Row]) -> dict[tuple[str, str], Comparison]:
+    """The rows of each atlas and way of tracking."""
+    groups = defaultdict(list)
+    for row in filter(lambda row: row["included"], rows):
+        groups[row["atlas"], row["track"] or ""].append(row)
+    return {key: Comparison(key[0], own) for key, own in sorted(groups.items())}
+
+
+def _count_plots(paths: Sequence[Path]) -> dict[str, str]:
+    """A picture of the mean counts for each atlas."""
+    counts: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for path in paths:
+        if path.name.endswith("_meas-count_relmat.tsv"):
+            found = entities(path.name)
+            counts[found["seg"]][f"{found['model']}, {found['track']}"] = read_matrix(path)
+    return {atlas: plots.plot_matrices(own) for atlas, own in counts.items()}
 
 
 def _mean_title(path: Path) -> str:

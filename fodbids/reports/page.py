@@ -15,6 +15,8 @@ from PIL import Image
 
 from fodbids import __version__
 from fodbids.io.derivatives import write_text
+from fodbids.kernels import cache_folder
+from fodbids.reports import charts, colours
 
 _MOST_PNG_PIXELS = 60_000
 
@@ -30,13 +32,19 @@ class Notice:
 
 def write_page(path: Path, template: str, notices: Iterable[Notice], **values: Any) -> Path:
     """Render one of the templates beside this module to `path`."""
+    folder = cache_folder()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fodbids.reports"),
+        bytecode_cache=jinja2.FileSystemBytecodeCache(str(folder)) if folder else None,
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters |= {"picture": _picture, "shown": shown, "words": words}
+    environment.globals |= {
+        "gradients": {False: _gradient(colours.HEAT), True: _gradient(colours.SIGNED)},
+        "chart_size": (charts.WIDTH, charts.HEIGHT),
+    }
     values["notices"] = sorted(notices, key=lambda notice: not notice.grave)
     text = environment.get_template(template).render(version=__version__, **values)
     write_text(path, text)
@@ -69,10 +77,14 @@ def words(key: str) -> str:
     return re.sub(r"(?<=[A-Za-z0-9])[A-Z](?=[a-z])", lambda match: " " + match[0].lower(), key)
 
 
-def _picture(rgb: np.ndarray) -> str:
+def _gradient(stops: Iterable[tuple[int, ...]]) -> str:
+    return ", ".join(f"rgb{colour}" for colour in stops)
+
+
+def _picture(rgb: np.ndarray, lossless: bool = False) -> str:
     """Small pictures of voxels are lossless; large renderings are compressed."""
     image = Image.fromarray((255 * np.nan_to_num(rgb).clip(0, 1) + 0.5).astype(np.uint8))
-    kind = "png" if image.width * image.height <= _MOST_PNG_PIXELS else "jpeg"
+    kind = "png" if lossless or image.width * image.height <= _MOST_PNG_PIXELS else "jpeg"
     stream = io.BytesIO()
     image.save(stream, kind, quality=88, subsampling=0, compress_level=3)
     return data_uri(stream.getvalue(), kind)

@@ -1,32 +1,58 @@
 """A subject's report, made from the derivatives alone."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from pathlib import Path
 
 from fodbids.errors import InputError
 from fodbids.io.naming import recorded_runs, report_path
 from fodbids.io.stored import StoredRun
-from fodbids.reports.colours import HEAT
+from fodbids.methods.references import cited
 from fodbids.reports.figures import RunFigures
+from fodbids.reports.images import RunImages
 from fodbids.reports.page import Notice, write_page
+from fodbids.viewer.page import viewer_path, write_viewer
+
+logger = logging.getLogger(__name__)
 
 
-def write_report(output_dir: Path, subject: str) -> Path:
-    """Write `sub-<subject>.html`, one page that needs no other file, and return its path."""
+def write_report(output_dir: Path, subject: str, threads: int = 1) -> Path:
+    """Write `sub-<subject>.html`, one page that needs no other file, and return its path.
+
+    The viewer is written beside it, meanwhile if there are `threads` for that.
+    If that fails, the report says so.
+    """
     runs = [StoredRun(names) for names in recorded_runs(output_dir, subject)]
     if not runs:
         raise InputError(f"{output_dir}: holds no results for sub-{subject} to report on")
-    return write_page(
-        report_path(output_dir, subject),
-        "participant.html",
-        _notices(runs),
-        title=f"sub-{subject}",
-        runs=runs,
-        figures_of=RunFigures,
-        methods=_methods(runs),
-        heat=", ".join(f"rgb{colour}" for colour in HEAT),
-    )
+    images, notices, methods = lru_cache(2)(RunImages), _notices(runs), _methods(runs)
+
+    def write(viewer: Path | None) -> Path:
+        return write_page(
+            report_path(output_dir, subject),
+            "participant.html",
+            notices,
+            title=f"sub-{subject}",
+            runs=runs,
+            figures_of=lambda run: RunFigures(run, images(run)),
+            viewer=viewer,
+            methods=methods,
+            references=cited(" ".join(methods)),
+        )
+
+    with ThreadPoolExecutor(min(threads, 2)) as pool:
+        viewer = pool.submit(write_viewer, output_dir, subject, runs, images)
+        link = viewer_path(output_dir, subject) if any(run.used for run in runs) else None
+        report = pool.submit(write, link).result()
+    if error := viewer.exception():
+        logger.warning("sub-%s: no viewer was written: %s", subject, error)
+        logger.debug("In full:", exc_info=error)
+        notices.append(Notice(f"sub-{subject}", f"No viewer was written: {error}"))
+        write(None)
+    return report
 
 
 def _notices(runs: Sequence[StoredRun]) -> list[Notice]:

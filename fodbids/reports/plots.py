@@ -1,15 +1,16 @@
 """The group report's plots, as embedded SVG."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from fodbids.reports.cohort import MEASURES, QUALITY, Comparison, Row
+from fodbids.reports.cohort import MEASURES, QUALITY, Comparison, Row, quality_columns
 from fodbids.reports.page import data_uri
 
 _BLUE, _RED, _GREY = "#2a6fc0", "#c62828", "#b4bcc8"
@@ -48,8 +49,9 @@ def plot_comparison(comparison: Comparison) -> str:
 def plot_quality(rows: Sequence[Row]) -> str:
     """A dot per run for each quality figure, with outliers in red."""
     with rc_context(_STYLE):  # type: ignore[arg-type]
-        figure, panels = _panels(list(QUALITY.values()), 1.4)
-        for axes, column in zip(panels, QUALITY, strict=True):
+        columns = quality_columns(rows) or QUALITY
+        figure, panels = _panels(list(columns.values()), 1.4)
+        for axes, column in zip(panels, columns, strict=True):
             values = np.array([row.get(column) for row in rows], float)
             colours = [_RED if column in row["outliers"].split(",") else _BLUE for row in rows]
             axes.scatter(values, _offsets(len(rows), 0.6), 20, colours, linewidths=0)
@@ -58,12 +60,31 @@ def plot_quality(rows: Sequence[Row]) -> str:
         return _embedded(figure)
 
 
+def plot_matrices(matrices: Mapping[str, np.ndarray]) -> str:
+    """A panel for each model's mean counts, on one logarithmic scale."""
+    across = min(len(matrices), 3)
+    down = -(-len(matrices) // across)
+    scale = LogNorm(0.5, max(1.0, *(matrix.max() for matrix in matrices.values())))
+    with rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((3.5 * across + 1, 3.6 * down), layout="constrained")
+        for number, (title, matrix) in enumerate(matrices.items(), 1):
+            axes, end = figure.add_subplot(down, across, number, title=title), len(matrix) + 0.5
+            drawn = axes.imshow(
+                matrix, norm=scale, interpolation="none", extent=(0.5, end, end, 0.5)
+            )
+            axes.locator_params(integer=True)
+        bar = figure.colorbar(drawn, ax=figure.axes, format="%g", shrink=0.8 / down)
+        bar.set_label("Streamlines")
+        bar.minorticks_off()
+        return _embedded(figure)
+
+
 def _panels(titles: Sequence[str], height: float) -> tuple[Figure, list[Axes]]:
     figure = Figure((11.5, height), layout=ConstrainedLayoutEngine(wspace=0.08))
     panels = list(figure.subplots(1, len(titles), sharey=True, squeeze=False)[0])
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(title)
-        axes.locator_params("x", nbins=4)
+        axes.locator_params("x", nbins=4 if len(titles) <= 5 else 2)
         axes.margins(x=0.1)
     return figure, panels
 

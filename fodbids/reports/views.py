@@ -4,6 +4,7 @@ Slices follow the grid, so a tilted slab is shown whole and nothing is resampled
 takes the name of the nearest world axis. The subject's left is on the left.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,7 @@ class Panel:
 
     rgb: np.ndarray
     size: tuple[float, float]
-    plane: Plane
+    plane: Plane | None
     title: str
 
 
@@ -96,6 +97,18 @@ class Stage:
             position = round(apply_affine(self.affine, voxel)[plane.through])
             title = f"{'xyz'[plane.through]} = {position} mm"
         return Panel(rgb, (self.extent[plane.right], self.extent[plane.up]), plane, title)
+
+    def slices(
+        self,
+        volume: np.ndarray,
+        paint: Callable[[np.ndarray], np.ndarray],
+        places: Sequence[tuple[Plane, int]] = (),
+    ) -> list[Panel]:
+        """Painted slices of an arranged volume: the central ones, unless `places` are given."""
+        return [
+            self.panel(paint(plane.cut(volume, index)), plane, index)
+            for plane, index in places or self.central_slices()
+        ]
 
     def central_slices(self) -> list[tuple[Plane, int]]:
         """One slice in each plane, the sagittal one just off the midline; or a slab's series."""

@@ -13,31 +13,46 @@ FLUID = 3e-3
 _MOST_FLUID = np.array([0.5, 0.4, 0.2])  # By number of fascicles.
 _LEAST_FASCICLE = np.array([0.0, 0.2, 0.15])
 _DIRECTION_COUNTS = np.array([12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 256])
+_SNRS = np.array([4, 8, 16, 32, 64])
+_SNR_OCTAVES = 0.75  # Reaches past the scans that round to one SNR, as their voxels differ too.
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """One shell to simulate. `diffusivity_scale` multiplies the paper's diffusivities."""
+    """One shell to simulate.
+
+    Attributes
+    ----------
+    diffusivity_scale : multiplies the paper's diffusivities.
+    snr : the scan's signal-to-noise ratio at b=0; None takes the paper's noise instead.
+    """
 
     bvalue: int
     directions: int
     diffusivity_scale: float = 1.0
+    snr: float | None = None
 
     def __str__(self) -> str:
-        return f"b={self.bvalue} with about {self.directions} directions"
+        noise = f" and an SNR near {self.snr:g}" if self.snr else ""
+        return f"b={self.bvalue} with about {self.directions} directions{noise}"
 
     @staticmethod
-    def nearest(gradients: Gradients, diffusivities: tuple[float, float]) -> "Protocol":
+    def nearest(
+        gradients: Gradients, diffusivities: tuple[float, float], snr: float | None = None
+    ) -> "Protocol":
         """The protocol of a single-shell scan, rounded so that a study's scans share one.
 
         Tissue far from the living brain, such as fixed tissue, scales the diffusivities.
         """
         shells = gradients.shells[~gradients.is_b0]
         step = 100 if shells[0] >= 500 else 10
-        count = _DIRECTION_COUNTS[np.abs(np.log(_DIRECTION_COUNTS / len(shells))).argmin()]
         octaves = np.log2(max(diffusivities[0], 1e-5) / np.mean(AXIAL))
-        scale = 1.0 if abs(octaves) < 1.5 else 2.0 ** round(octaves)
-        return Protocol(max(round(shells[0] / step), 1) * step, int(count), float(scale))
+        return Protocol(
+            max(round(shells[0] / step), 1) * step,
+            _nearest(_DIRECTION_COUNTS, len(shells)),
+            1.0 if abs(octaves) < 1.5 else 2.0 ** round(octaves),
+            _nearest(_SNRS, snr) if snr else None,
+        )
 
     def random_table(self, rng: np.random.Generator) -> np.ndarray:
         """(directions, 3) axes as a scanner might have them: evenly spread or less so, turned."""
@@ -135,7 +150,17 @@ def rician(rng: np.random.Generator, signal: np.ndarray, sigma: np.ndarray | flo
     return np.sqrt((signal + noise[0]) ** 2 + noise[1] ** 2)
 
 
-def add_noise(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
-    """Give each of (V, voxels, N) examples a signal-to-noise power ratio of 15 to 30 dB."""
+def add_noise(rng: np.random.Generator, signal: np.ndarray, snr: float | None = None) -> np.ndarray:
+    """Give each of (V, voxels, N) examples of S/S0 its own noise level, around `snr` at b=0.
+
+    Without `snr` it is the paper's: 15 to 30 dB below the power of the weighted signal itself.
+    """
+    if snr:
+        octaves = rng.uniform(-_SNR_OCTAVES, _SNR_OCTAVES, (len(signal), 1, 1))
+        return rician(rng, signal, 2**octaves / snr)
     power = (signal**2).mean((1, 2), keepdims=True)
     return rician(rng, signal, np.sqrt(power / 10 ** (rng.uniform(15, 30, power.shape) / 10)))
+
+
+def _nearest(choices: np.ndarray, value: float) -> int:
+    return int(choices[np.abs(np.log(choices / value)).argmin()])

@@ -1,11 +1,11 @@
 """Random acquisitions: gradient tables, and what a scanner does to a clean signal."""
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from fodbids.core.scan import Gradients
 from fodbids.core.sphere import hemisphere, spread_subset, unit
+from fodbids.simulation import processing
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -25,7 +25,7 @@ def smooth_field(rng: np.random.Generator, shape: tuple[int, ...], width: float)
 
 
 def random_gradients(rng: np.random.Generator) -> Gradients:
-    """One to four shells of 12 to about 300 directions in all, not always well spread."""
+    """One to four shells of 12 to about 300 directions in all, some uneven or with holes."""
     count = rng.choice([1, 2, 3, 4], p=[0.66, 0.2, 0.11, 0.03])
     if count == 1:
         bvals = [rng.uniform(900, 1300) if rng.random() < 0.35 else log_uniform(rng, 550, 4500)]
@@ -35,31 +35,64 @@ def random_gradients(rng: np.random.Generator) -> Gradients:
         sizes = [log_uniform(rng, 8, 100) for _ in bvals]
     references = int(log_uniform(rng, 1, 12))
     shells, directions = [np.zeros(references, int)], [np.zeros((references, 3))]
+    holes = rng.choice([0, 1, 3], p=[0.89, 0.06, 0.05])  # axes that a vendor's table avoids
+    clearance = np.cos(np.radians(rng.uniform(25, 50 if holes == 1 else 45)))
+    turn = Rotation.random(rng=rng)
     for bval, size in zip(bvals, map(int, sizes), strict=True):
-        pool = hemisphere(size * rng.choice([1, 2, 8]))
+        pool = hemisphere(size * (16 if holes else rng.choice([1, 2, 8])))
+        pool = pool[(np.abs(pool[:, :holes]) < clearance).all(1)]
         axes = pool[spread_subset(pool, size, int(rng.integers(len(pool))))]
         axes = unit(axes + rng.normal(0, rng.choice([0.01, 0.1], p=[0.8, 0.2]), axes.shape))
-        directions.append(Rotation.random(rng=rng).apply(axes))
+        directions.append((turn if holes else Rotation.random(rng=rng)).apply(axes))
         shells.append(np.full(size, int(bval)))
     nominal = np.concatenate(shells)
     return Gradients(nominal * rng.normal(1, 0.004, len(nominal)), np.vstack(directions), nominal)
 
 
-def acquire(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0."""
-    shape, count = clean.shape[:3], clean.shape[3]
+def as_played(table: Gradients, rng: np.random.Generator) -> Gradients:
+    """The gradients that the tissue felt, whose b-values may depend on direction.
+
+    Coils are miscalibrated and nonlinear, and imaging gradients add to the diffusion ones.
+    """
+    if rng.random() < 0.7:
+        return table
+    error = rng.normal(0, rng.uniform(0, 0.035), (3, 3))
+    vectors = table.directions @ (np.eye(3) + (error + error.T) / 2)
+    added = vectors @ rng.normal(0, rng.uniform(0, 0.025), 3)
+    return Gradients(table.bvals * ((vectors**2).sum(1) + added), unit(vectors), table.shells)
+
+
+def acquire(
+    clean: np.ndarray,
+    rng: np.random.Generator,
+    sides: np.ndarray | None = None,
+    upsampling: float = 1.0,
+) -> np.ndarray:
+    """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0, and preprocess it.
+
+    `sides` is the scanner's filter, as `processing.blur` takes it. With `upsampling`, the scan
+    is acquired on a grid that much coarser and interpolated back.
+    """
+    grid, count = clean.shape[:3], clean.shape[3]
+    clean = processing.coarsen(clean.astype(np.float32), upsampling)
+    shape = clean.shape[:3]
     if rng.random() < 0.25:  # uncorrected motion, eddy currents and drift
         for axis in np.flatnonzero(np.array(shape) > 2).tolist():
             shifts = np.asarray(rng.normal(0, rng.uniform(0, 0.15), count), np.float32)
             clean = np.abs(clean + shifts * np.gradient(clean, axis=axis))
         clean = clean * np.asarray(rng.normal(1, rng.uniform(0, 0.03), count), np.float32)
-    snr = log_uniform(rng, 9, 40) if rng.random() < 0.75 else log_uniform(rng, 4, 150)
+    if rng.random() < 0.2:
+        clean = processing.ring(clean, rng.uniform(0, 1))
+    snr = log_uniform(rng, 9, 45) if rng.random() < 0.78 else log_uniform(rng, 4, 150)
     sigma = np.exp(rng.uniform(0, 0.25) * smooth_field(rng, shape, 6))[..., None] / snr
     real, imaginary = sigma * rng.standard_normal((2, *clean.shape), np.float32)
-    further_coils = rng.choice([0, 1, 3], p=[0.8, 0.1, 0.1])
-    noisy = np.sqrt((clean + real) ** 2 + imaginary**2 + 2 * further_coils * sigma**2)
-    if rng.random() < 0.35:  # interpolation and filtering make neighbours share their noise
-        for axis in range(rng.integers(2, 4)):
-            side = rng.uniform(0.02, 0.2)
-            noisy = ndimage.convolve1d(noisy, [side, 1 - 2 * side, side], axis)
-    return noisy
+    real += clean
+    if sides is not None:
+        real, imaginary = processing.blur(real, sides), processing.blur(imaginary, sides)
+    further_coils = int(rng.choice([0, 1, 3], p=[0.84, 0.08, 0.08]))
+    noisy = np.sqrt(real**2 + imaginary**2 + 2 * further_coils * sigma**2)
+    if rng.random() < (0.5 if upsampling > 1 else 0.2) * min(70 / count, 1):
+        noisy = processing.denoise(noisy, int(rng.choice([5, 5, 6])))
+    if rng.random() < 0.25:
+        noisy = processing.realign(noisy, rng)
+    return np.abs(processing.upsample(noisy, grid, cubic=rng.random() < 0.7))

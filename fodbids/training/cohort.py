@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fodbids.core import registration
 from fodbids.core.calibration import Calibration, calibrate
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan, unmask
@@ -14,6 +13,7 @@ from fodbids.errors import InputError
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.networks.design import SHELL_TOLERANCE
 from fodbids.estimators.registry import MODELS
+from fodbids.spaces import affine as registration
 
 _BLOCK = 12
 

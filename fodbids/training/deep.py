@@ -1,7 +1,8 @@
-"""Train `deep`: its refinement stages one after the other, then its uncertainty network."""
+"""Train `deep`: its refinement stages one after the other, then its tissues and uncertainty."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -12,23 +13,35 @@ from fodbids.core.parallel import Workers
 from fodbids.estimators.contract import Weights
 from fodbids.estimators.deep.cones import COVERAGE
 from fodbids.estimators.deep.evidence import DEGREE
-from fodbids.estimators.deep.network import forward, layers_of
-from fodbids.estimators.deep.sharpening import Sharpening
+from fodbids.estimators.deep.network import Layers, forward, layers_of
+from fodbids.estimators.deep.sharpening import Restraint, Sharpening
+from fodbids.estimators.deep.sizes import SIZES
 from fodbids.estimators.networks.layers import limit_threads, tf
 from fodbids.training.deep_examples import Examples, Labelled, examples
 from fodbids.training.deep_network import Loss, Trainer, initial_layers
 
 _LOG = logging.getLogger(__name__)
 _BATCH = 2048
-_ROUNDS = 20  # checkpoints for each network
-_ORDER_WEIGHTS = np.array([2, 1.3, 1, 0.8, 0.6], np.float32)[DEGREE // 2]
-_SHARPENING = Sharpening(before=0.014, after=0.012, power=3.0, locality=14.0, contrast=0.7)
+_ROUND = 400  # steps between checkpoints, and between draws of new blocks
+_KEPT = 8  # rounds for which a simulated block stays in use
+_ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
+_SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
+_FINISH = {
+    "repeats": 1,
+    "sharpening": astuple(Sharpening(before=0.03, after=0.012, power=3, locality=14, contrast=1)),
+    "restraint": astuple(Restraint(taper=0.015, kept=0.7, faint=0.08)),
+}
 
 
 def _distance(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
     """Unsquared, so that hopeless voxels do not drown out those that can be made exact."""
     squared = tf.reduce_mean(_ORDER_WEIGHTS * tf.square(outputs - targets), 1)
     return tf.reduce_mean(tf.sqrt(squared + 1e-3))
+
+
+def _fraction_error(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
+    """Like a squared error for white and grey matter, and like an absolute one for fluid."""
+    return tf.reduce_mean(tf.sqrt(tf.square(tf.nn.softmax(outputs) - targets) + _SOFTNESS))
 
 
 def _pinball(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
@@ -39,20 +52,22 @@ def _pinball(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
 
 @dataclass(frozen=True)
 class _Network:
-    """One network's size, and its simulated blocks and training steps at scale 1."""
+    """One network's loss, and its simulated anatomies and training steps at scale 1."""
 
     name: str
-    width: int
-    depth: int
     loss: Loss
-    blocks: int
+    anatomies: int
     steps: int
+
+    def rounds(self, scale: float) -> int:
+        return max(round(self.steps * scale / _ROUND), 3)
 
 
 _NETWORKS = (
-    _Network("coarse", 128, 2, _distance, 900, 5_000),
-    _Network("fine", 192, 3, _distance, 1600, 10_000),
-    _Network("cones", 48, 2, _pinball, 400, 3_000),
+    _Network("coarse", _distance, 400, 6_000),
+    _Network("fine", _distance, 2_400, 30_000),
+    _Network("tissues", _fraction_error, 450, 6_000),
+    _Network("cones", _pinball, 300, 4_000),
 )
 
 
@@ -69,10 +84,13 @@ def train_deep(
 ) -> Weights:
     """Train on simulated tissue, or on `labelled` scans with their (V, 45) fODFs.
 
-    `scale` multiplies the number of steps, and of simulated blocks up to scale 1. `start` is
-    fine-tuned. `resume` takes what `checkpoint` was given; the optimiser's state starts afresh.
+    `scale` multiplies the numbers of steps and of simulated blocks. `start` is fine-tuned.
+    `resume` takes what `checkpoint` was given; the optimiser's state starts afresh. Tissue
+    fractions are always learned from simulation, since labels give none.
     """
     limit_threads(workers)
+    if resume and "done" not in resume.card:  # a checkpoint of format 1 is only a head start
+        start, resume = resume, None
     card: dict[str, Any] = {
         "version": __version__,
         "seed": seed,
@@ -80,64 +98,97 @@ def train_deep(
         "data": "model-labelled scans" if labelled else "simulation",
         "fine_tuned": start is not None,
         "validation_loss": resume.card["validation_loss"] if resume else {},
+        "done": resume.card["done"] if resume else {},
     }
-    arrays = {} if labelled else {"sharpening": np.array(astuple(_SHARPENING))}
-    done = resume.card["rounds"] if resume else 0
-    for index, network in enumerate(_NETWORKS):
-        first_round = max(done - index * _ROUNDS, 0)
-        origin = resume if first_round else start
+    arrays: dict[str, np.ndarray] = {}
+    for network in _NETWORKS:
+        done = card["done"].get(network.name, 0)
+        origin = resume if done else start
         layers = layers_of(origin.arrays, network.name) if origin else []
-        if first_round < _ROUNDS:
-            _LOG.info("deep: making examples for the %s network", network.name)
-            blocks = max(round(network.blocks * min(scale, 1)), 2)
-            simulated: Sequence[Labelled | None] = [None] * blocks
-            inputs, targets = _draw(network, arrays, labelled or simulated, seed, workers)
-            held_out = validation or ([] if labelled else simulated[: blocks // 30 + 1])
-            checks = _draw(network, arrays, held_out, seed, workers, 1) if held_out else None
-            sizes = inputs.shape[1], network.width, network.depth, targets.shape[1]
-            rng = np.random.default_rng([seed, index])
-            trainer = Trainer(layers or initial_layers(*sizes, rng), network.loss)
-            steps = max(round(network.steps * scale / _ROUNDS), 1)
-            for number in range(first_round, _ROUNDS):
-                rng = np.random.default_rng([seed, index, number + 1])
-                for step in range(number * steps, (number + 1) * steps):
-                    batch = rng.integers(len(inputs), size=_BATCH)
-                    decay = min(1.3 * (1 - step / (_ROUNDS * steps)), 1)
-                    trainer.step(inputs[batch], targets[batch], decay * (5e-4 if start else 3e-3))
-                layers = trainer.layers
-                if checks:
-                    loss = float(network.loss(forward(layers, checks[0].T).T, checks[1]))
-                    card["validation_loss"] = card["validation_loss"] | {network.name: loss}
-                    _LOG.info("deep: %s %d/%d, loss %.4f", network.name, number + 1, _ROUNDS, loss)
-                card["rounds"] = index * _ROUNDS + number + 1
-                if workers.progress:
-                    workers.progress(card["rounds"] / (len(_NETWORKS) * _ROUNDS))
-                if checkpoint:
-                    checkpoint(Weights("deep", arrays | _named(network, layers), dict(card)))
-            del inputs, targets
+        scans = () if network.name == "tissues" else labelled
+        lesson = _Lesson(network, dict(arrays), scans, validation, seed, scale, workers)
+        for number, (learned, loss) in enumerate(lesson.run(layers, done), done + 1):
+            layers, card["done"] = learned, card["done"] | {network.name: number}
+            if loss is not None:
+                card["validation_loss"] = card["validation_loss"] | {network.name: loss}
+                rounds = network.rounds(scale)
+                _LOG.info("deep: %s %d/%d, loss %.4f", network.name, number, rounds, loss)
+            if workers.progress:
+                workers.progress(
+                    sum(card["done"].values()) / sum(n.rounds(scale) for n in _NETWORKS)
+                )
+            if checkpoint:
+                checkpoint(Weights("deep", arrays | _named(network, layers), dict(card)))
         arrays |= _named(network, layers)
-    return Weights("deep", arrays, card | {"rounds": len(_NETWORKS) * _ROUNDS})
+        if network.name == "fine" and not labelled:  # labels have their own shape of lobe
+            arrays |= {name: np.array(value) for name, value in _FINISH.items()}
+    return Weights("deep", arrays, card)
 
 
-def _named(network: _Network, layers: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+def _named(network: _Network, layers: Layers) -> dict[str, np.ndarray]:
     return {f"{network.name}.{i}": layer for i, layer in enumerate(layers)}
 
 
-def _draw(
-    network: _Network,
-    earlier: Mapping[str, np.ndarray],
-    scans: Sequence[Labelled | None],
-    seed: int,
-    workers: Workers,
-    held_out: int = 0,
-) -> Examples:
-    """Examples from each scan, or from a fresh simulated block for each None."""
+@dataclass(frozen=True)
+class _Lesson:
+    """The training of one network, on `scans` or else on a stream of simulated blocks."""
 
-    def one(part: slice) -> Examples:
-        rng = np.random.default_rng([seed, _NETWORKS.index(network), held_out, part.start + 1])
-        return examples(network.name, earlier, scans[part.start], rng)
+    network: _Network
+    earlier: Mapping[str, np.ndarray]
+    scans: Sequence[Labelled]
+    validation: Sequence[Labelled]
+    seed: int
+    scale: float
+    workers: Workers
 
-    drawn = Workers(workers.threads).map(one, len(scans), 1)
-    kind = np.float32 if held_out else np.float16
-    inputs, targets = (np.concatenate(side, dtype=kind) for side in zip(*drawn, strict=True))
-    return inputs, targets
+    def run(self, layers: Layers, done: int) -> Iterator[tuple[list[np.ndarray], float | None]]:
+        """The layers and their validation loss after each of the rounds that are left."""
+        network, rounds = self.network, self.network.rounds(self.scale)
+        if done >= rounds:
+            return
+        _LOG.info("deep: making examples for the %s network", network.name)
+        steps = max(round(network.steps * self.scale / rounds), 1)
+        fresh = [None] * max(round(network.anatomies * self.scale / rounds), 1)
+        held_out = self.validation if self.scans else fresh[:20]
+        checks = self._draw(held_out, 0, []) if held_out else None
+        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done, layers)], _KEPT)
+        trainer = Trainer(self._sized(layers), network.loss)
+        peak_rate = 5e-4 if layers and self.scans else 2e-3
+        for number in range(done, rounds):
+            if not self.scans:
+                pool.append(self._draw(fresh, 2 + 2 * number, trainer.layers))
+            rng = np.random.default_rng([self.seed, _NETWORKS.index(network), number])
+            for step in range(number * steps, (number + 1) * steps):
+                picks = [rng.integers(len(drawn), size=_BATCH // len(pool)) for drawn, _ in pool]
+                batch = [(x[rows], y[rows]) for (x, y), rows in zip(pool, picks, strict=True)]
+                inputs, targets = map(np.concatenate, zip(*batch, strict=True))
+                decay = min(1.3 * (1 - step / (rounds * steps)), 1)
+                trainer.step(inputs, targets, decay * peak_rate)
+            yield trainer.layers, checks and self._loss(trainer.layers, checks)
+
+    def _sized(self, layers: Layers) -> Layers:
+        """New layers if there are none. Those of format 1 get weightless further inputs."""
+        (_, inputs), width, blocks, outputs = SIZES[self.network.name]
+        if not layers:
+            rng = np.random.default_rng([self.seed, _NETWORKS.index(self.network)])
+            return initial_layers(inputs, width, blocks, outputs, rng)
+        missing = inputs + 1 - layers[0].shape[1]
+        return [np.insert(layers[0], [-1] * missing, 0, 1), *layers[1:]] if missing else layers
+
+    def _loss(self, layers: Layers, checks: Examples) -> float:
+        inputs, targets = (side.astype(np.float32) for side in checks)
+        return float(self.network.loss(forward(layers, inputs.T).T, targets))
+
+    def _draw(self, scans: Sequence[Labelled | None], stream: int, layers: Layers) -> Examples:
+        """Examples from each scan, or from a fresh simulated anatomy for each None."""
+        network, earlier = self.network, dict(self.earlier)
+        if network.name == "fine" and not self.scans:  # it will be run on its own estimates too
+            earlier |= _named(network, layers)
+
+        def one(part: slice) -> Examples:
+            rng = np.random.default_rng([self.seed, _NETWORKS.index(network), stream, part.stop])
+            return examples(network.name, earlier, scans[part.start], rng)
+
+        drawn = Workers(self.workers.threads).map(one, len(scans), 1)
+        inputs, targets = map(np.concatenate, zip(*drawn, strict=True))
+        return inputs, targets

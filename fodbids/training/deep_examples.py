@@ -11,18 +11,19 @@ from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Scan
 from fodbids.core.sphere import axis_angle
 from fodbids.estimators.deep.cones import TYPICAL, cone_inputs
-from fodbids.estimators.deep.evidence import DEGREE, Y00, gather_evidence
+from fodbids.estimators.deep.evidence import DEGREE, Y00, Evidence, gather_evidence, order_sizes
 from fodbids.estimators.deep.sharpening import finish
 from fodbids.estimators.deep.stages import Context, posterior
-from fodbids.simulation.tissue import random_block
+from fodbids.estimators.deep.tissues import tissue_inputs
+from fodbids.simulation.anatomy import random_anatomy
+from fodbids.simulation.tissue import Block, scan_anatomy
 
 Labelled = tuple[Scan, np.ndarray]
 Examples = tuple[np.ndarray, np.ndarray]
+SCANS_PER_ANATOMY = 3
 _MOST = 200_000  # examples from one scan
-# The last inputs (noise and protocol) are nearly constant within a scan. Left exact, they
-# name the scan, and a network learns each one by heart.
-_SCAN_WIDE = 17
-_JITTER = 0.2
+# Inputs that are constant within a scan name it, and a network would learn each one by heart.
+_JITTER = 0.1
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
@@ -31,35 +32,79 @@ def examples(
 ) -> Examples:
     """float16 (inputs, targets) for network `name`, which runs after the `earlier` ones.
 
-    They come from the `given` scan, or else from a simulated block.
+    They come from the `given` scan, or else from a few scans of one simulated anatomy. If
+    `earlier` holds the network itself, some examples show it its own estimate.
     """
+    if given:
+        evidence = gather_evidence(given[0], calibrate(given[0]), Workers())
+        return _from_scan(name, earlier, evidence, given[1], None, rng)
+    anatomy, drawn = random_anatomy(rng), []
+    fibres = anatomy.fibres() if name == "cones" else None
+    for _ in range(SCANS_PER_ANATOMY):
+        # No cone can know of a wrong table, and allowing for one would widen them all.
+        block = scan_anatomy(anatomy, rng, true_table=name == "cones")
+        known = block.fractions if fibres is None else fibres[block.scan.mask.ravel()]
+        drawn.append(_from_scan(name, earlier, *_in_own_units(block), known, rng))
+    inputs, targets = map(np.concatenate, zip(*drawn, strict=True))
+    return inputs, targets
+
+
+def _in_own_units(block: Block) -> tuple[Evidence, np.ndarray]:
+    """A block's evidence, and its truth in units of the estimated response."""
+    calibration = calibrate(replace(block.scan, signal=block.scan.signal[::2]))
+    evidence = gather_evidence(block.scan, calibration, Workers())
+    expected, level = (block.fod @ evidence.own.blur)[:, 1:6], calibration.white[0, 0] * Y00
+    gain = np.vdot(expected, evidence.own.sh[:, 1:6]) / (np.vdot(expected, expected) + 1e-20)
+    return evidence, (block.fod * (np.clip(gain * level, 0.5, 2) / level)).astype(np.float32)
+
+
+def _from_scan(
+    name: str,
+    earlier: Mapping[str, np.ndarray],
+    evidence: Evidence,
+    truth: np.ndarray,
+    known: np.ndarray | None,
+    rng: np.random.Generator,
+) -> Examples:
+    """A simulation gives more than its fODF: the fractions or, for the cones, the fibres."""
     workers = Workers()
-    scan, truth = given or random_block(rng)
-    calibration = calibrate(scan if given else replace(scan, signal=scan.signal[::2]))
-    evidence = gather_evidence(scan, calibration, workers)
-    if not given:  # put the truth in units of the estimated response, as deconvolution would
-        expected = (truth @ evidence.own.blur)[:, 1:6]
-        gain = np.vdot(expected, evidence.own.sh[:, 1:6]) / np.vdot(expected, expected)
-        truth = truth * np.clip(gain * calibration.white[0, 0] * Y00, 0.5, 1.5)
-        truth = (truth / (calibration.white[0, 0] * Y00)).astype(np.float32)
-    context = Context.of(evidence, posterior(evidence, earlier, workers), workers)
-    fibre_share = truth[:, 0] / context.unit(slice(None))[:, 0]
-    chance = np.clip(2 * fibre_share, 0.15, 1) * min(_MOST / len(truth), 1)
-    chosen = np.flatnonzero(rng.random(len(truth)) < chance)
-    inputs, targets = [], []
-    if name == "cones":
-        part = chosen[fibre_share[chosen] >= min(0.3, fibre_share[chosen].max())]
-        peaks = find_peaks(finish(context.fod[part], earlier, workers), workers)
-        true = find_peaks(truth[part] * _TAPER, workers, 4, 0.15)
-        errors = axis_angle(peaks[:, :, None], true[:, None]).min(2)[peaks.any(2)]
-        inputs.append(cone_inputs(context, peaks, part).T)
-        targets.append(np.log(np.maximum(errors, 0.1) / TYPICAL)[:, None])
+    again = f"{name}.0" in earlier and rng.random() < 0.5
+    if f"{name}.0" in earlier:
+        earlier = {k: v for k, v in earlier.items() if again or not k.startswith(name)}
+    context = Context.of(evidence, posterior(evidence, earlier, workers), workers, again)
+    share = np.maximum(truth[:, 0], context.fod[:, 0]) / context.unit(slice(None))[:, 0]
+    chance = np.clip(2 * share, 0.6 if name == "tissues" else 0.2, 1) * min(_MOST / len(truth), 1)
+    if again:
+        chance *= evidence.fibrous(context.fod)
+    chosen = np.union1d(np.flatnonzero(rng.random(len(truth)) < chance), [share.argmax()])
+    if name == "tissues" and known is not None:
+        seen, wanted = (
+            tissue_inputs(evidence, order_sizes(context.fod), chosen).T,
+            known[chosen],
+        )
+    elif name == "cones":
+        true_share = truth[chosen, 0] / context.unit(chosen)[:, 0]
+        part = chosen[true_share >= min(0.3, true_share.max())]
+        # The peaks of even a true fODF lie a little off its fibres, so they are second best.
+        true = find_peaks(truth[part] * _TAPER, workers, 4, 0.15) if known is None else known[part]
+        seen, wanted = _errors(context, finish(context.fod[part], earlier, workers), true, part)
     else:
-        for part in np.array_split(chosen, len(chosen) // 512 + 1):
-            seen, frames = context.inputs(part)
-            wanted = frames.to_local([truth[part] / context.unit(part)])[0]
-            inputs.append(seen.T)
-            targets.append((wanted - seen[:45]).T)
-    seen = np.concatenate(inputs)
-    seen[:, -_SCAN_WIDE:] += _JITTER * rng.standard_normal((len(seen), _SCAN_WIDE), np.float32)
-    return seen.astype(np.float16), np.concatenate(targets, dtype=np.float16)
+        parts = np.array_split(chosen, len(chosen) // 512 + 1)
+        pairs = [_corrections(context, truth, part) for part in parts]
+        seen, wanted = map(np.concatenate, zip(*pairs, strict=True))
+    constant = np.flatnonzero((seen == seen[:1]).all(0))
+    seen[:, constant] += _JITTER * rng.standard_normal((len(seen), len(constant)), np.float32)
+    return seen.astype(np.float16, order="C"), wanted.astype(np.float16, order="C")
+
+
+def _corrections(context: Context, truth: np.ndarray, part: np.ndarray) -> Examples:
+    seen, frames = context.inputs(part)
+    wanted = frames.to_local([truth[part] / context.unit(part)])[0]
+    return seen.T, (wanted - seen[:45]).T
+
+
+def _errors(context: Context, fod: np.ndarray, true: np.ndarray, part: np.ndarray) -> Examples:
+    """Inputs for each peak of the finished `fod`, and the logarithm of its angle to the `true`."""
+    peaks = find_peaks(fod, Workers(), threshold=0.2)
+    errors = axis_angle(peaks[:, :, None], true[:, None]).min(2)[peaks.any(2)]
+    return cone_inputs(context, peaks, part).T, np.log(np.maximum(errors, 0.1) / TYPICAL)[:, None]

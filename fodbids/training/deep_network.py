@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fodbids.estimators.deep.network import Layers
+from fodbids.estimators.deep.sizes import layer_shapes
 from fodbids.estimators.networks.layers import tf
 
 Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
@@ -15,16 +16,11 @@ def initial_layers(
     inputs: int, width: int, blocks: int, outputs: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Random layers whose output starts near zero."""
-
-    def layer(rows: int, columns: int, gain: float) -> np.ndarray:
-        weights = rng.normal(0, gain / np.sqrt(columns), (rows, columns))
-        return np.pad(weights, [(0, 0), (0, 1)]).astype(np.float32)
-
-    gates = 2 * width // 3
-    layers = [layer(width, inputs, 1)]
-    for _ in range(blocks):
-        layers += [layer(2 * gates, width, 1), layer(width, gates, 0.3)]
-    return [*layers, layer(outputs, width, 0.05)]
+    shapes, layers = layer_shapes(inputs, width, blocks, outputs), []
+    for (rows, columns), gain in zip(shapes, [1, *[1, 0.3] * blocks, 0.05], strict=True):
+        weights = rng.normal(0, gain / np.sqrt(columns - 1), (rows, columns - 1))
+        layers.append(np.pad(weights, [(0, 0), (0, 1)]).astype(np.float32))
+    return layers
 
 
 def forward(layers: list[tf.Variable], inputs: tf.Tensor) -> tf.Tensor:

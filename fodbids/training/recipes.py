@@ -7,8 +7,8 @@ from typing import Literal
 MOST_VOXELS = 2_000_000
 """How many voxels of a study are held in memory, unless the user says otherwise."""
 
-REVISION = 1
-"""Raised when training changes in a way that should replace cached networks."""
+REVISION = 2
+"""Raised when training changes, so that no checkpoint of the earlier training is resumed."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Recipe:
 
 QUICK = MappingProxyType(
     {
-        "mlp": Recipe(5, 130_000, 128, 1e-3),
+        "mlp": Recipe(5, 200_000, 256, 2e-3),
         "cnn2d": Recipe(5, 80_000, 128, 2e-3),
         "cnn3d": Recipe(5, 70_000, 128, 2e-3),
         "shvoxel": Recipe(5, 200_000, 256, 4e-3, rescan_weight=0.5, augment=True),

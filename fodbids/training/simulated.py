@@ -1,11 +1,11 @@
 """Training examples from Karimi's simulator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fodbids.core import sphere
+from fodbids.core import harmonics, sphere
 from fodbids.estimators.networks import encoding
 from fodbids.estimators.networks.design import YAO, Design
 from fodbids.simulation import karimi
@@ -15,13 +15,36 @@ from fodbids.training.source import Examples
 
 _POWERS = (2, 18)
 _CSD_POWER = 30.0  # Gives lobes about as sharp as the CSD labels of Yao's networks.
+_SHARP_POWER = 60.0  # Keeps fibres 40 degrees apart distinct at SH order 8.
+
+USUAL_SNR = 24
+"""The SNR at b=0 to train for when there is no scan to measure it on."""
+
+
+def simulated_training(
+    model: str, protocol: karimi.Protocol, *, published: bool = False
+) -> tuple[Design, "Simulated"]:
+    """A model's network and its examples: the papers', or ours, which depart in three ways.
+
+    The noise is the scan's, Karimi's lobes are sharper, and the MLP's grid is filled by an SH
+    fit, which depends far less on the gradient table than Eq. 1 does.
+    """
+    design = Design.published(model)
+    if published:
+        return design, Simulated(replace(protocol, snr=None))
+    source = Simulated(protocol, None if model in YAO else _SHARP_POWER)
+    return replace(design, signal_order=design.signal_order or harmonics.DEFAULT_ORDER), source
 
 
 @dataclass(frozen=True)
 class Simulated:
-    """Endless examples. Every draw has its own gradient table, so any such table will do later."""
+    """Endless examples. Every draw has its own gradient table, so any such table will do later.
+
+    `power` is the exponent of every lobe; None takes that of the network's paper.
+    """
 
     protocol: karimi.Protocol
+    power: float | None = None
 
     def draw(
         self, design: Design, recipe: Recipe, rng: np.random.Generator, count: int
@@ -35,7 +58,8 @@ class Simulated:
             self._acquire(design, recipe, rng, voxels)
             for _ in range(2 if recipe.rescan_weight else 1)
         ]
-        powers = np.full(count, _CSD_POWER) if design.model in YAO else rng.uniform(*_POWERS, count)
+        power = self.power or (_CSD_POWER if design.model in YAO else None)
+        powers = np.full(count, power) if power else rng.uniform(*_POWERS, count)
         if design.fod_grid:
             targets = centres.fod(powers, sphere.hemisphere(design.fod_grid)) * design.fod_grid
         else:
@@ -49,6 +73,8 @@ class Simulated:
             "bvalue": self.protocol.bvalue,
             "directions": self.protocol.directions,
             "axial_diffusivity": float(np.mean(karimi.AXIAL)) * self.protocol.diffusivity_scale,
+            "snr": self.protocol.snr,
+            "lobe_power": self.power,
             "augmentation": ["well-spread subsets of the directions"] if recipe.augment else [],
         }
 
@@ -60,6 +86,6 @@ class Simulated:
             tables = [table, *(table[kept] for kept in spread_subsets(table))]
             table = tables[rng.integers(len(tables))]
         clean = voxels.signal(self.protocol.bvalue * self.protocol.diffusivity_scale, table)
-        noisy = karimi.add_noise(rng, clean.reshape(len(clean), -1, len(table)))
+        noisy = karimi.add_noise(rng, clean.reshape(len(clean), -1, len(table)), self.protocol.snr)
         features = noisy.reshape(-1, len(table)) @ encoding.encoder(design, table)
         return features.reshape(*noisy.shape[:2], -1)

@@ -1,1 +1,32 @@
-"""Wiring of the interfaces into nipype workflows, and running them."""
+"""nipype graphs that others can embed. nipype is loaded when the first is asked for."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fodbids.workflows.connectome import init_connectome_wf
+    from fodbids.workflows.correction import init_correction_wf
+    from fodbids.workflows.fod import init_fod_wf
+    from fodbids.workflows.spaces import init_registration_wf, init_spaces_wf
+
+__all__ = [
+    "init_connectome_wf",
+    "init_correction_wf",
+    "init_fod_wf",
+    "init_registration_wf",
+    "init_spaces_wf",
+]
+
+_MODULES = {
+    "init_connectome_wf": "connectome",
+    "init_fod_wf": "fod",
+    "init_correction_wf": "correction",
+    "init_registration_wf": "spaces",
+    "init_spaces_wf": "spaces",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,52 +1,127 @@
-"""The nipype workflow of one diffusion run."""
+"""The command's graph for one diffusion run, joined from the factories."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
 
-from nipype.pipeline import Node, Workflow
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
-from fodbids.interfaces.base import Step
-from fodbids.interfaces.estimate import Estimate
-from fodbids.interfaces.prepare import Calibrate, MapTensor, ReadScan
-from fodbids.interfaces.tracking import Track
-from fodbids.workflows.plan import Task
+from nipype.pipeline import Workflow
+
+from fodbids.io.derivatives import bids_uri
+from fodbids.preprocessing.names import CorrectedNames
+from fodbids.workflows.connectome import init_connectome_wf
+from fodbids.workflows.correction import init_correction_wf
+from fodbids.workflows.fod import init_fod_wf
+from fodbids.workflows.nodes import model_of, steps_of
+from fodbids.workflows.spaces import init_spaces_wf
+
+if TYPE_CHECKING:
+    from fodbids.scheduling.plan import Task
+
+_CORRECTED = ("dwi_file", "bval_file", "bvec_file", "findings_file")
+_ANATOMY = ("b0_file", "fa_file", "mask_file")
 
 
 def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
-    """Read a run, map its tensor, calibrate, then fit and track each model.
+    """Everything that a command asks for one run and these of its models.
 
-    The steps are `read`, `tensor`, `calibrate`, `fit_<model>` and `track_<model>`. Each has the
-    output `product`, with the derivatives it left in its own folder.
+    Each step has the output `product`, with the derivatives that it left in its own folder.
     """
-    settings, plan = task.plan.settings, task.plan
-    workflow = Workflow("scan_wf", base_dir=str(task.scratch))
-
-    def step(name: str, kind: type[Step], title: str, key: str, **inputs: Any) -> Node:
-        interface = kind(source=task.run.source, title=title, fingerprint=key, **inputs)
-        return Node(interface, name, n_procs=plan.threads)
-
-    key, uris = task.scan_key, task.uris
-    read = step("read", ReadScan, "reading", key, run=task.run, settings=plan.read, uris=uris)
-    tensor = step("tensor", MapTensor, "fitting tensors", key, uris=uris)
-    calibrate = step("calibrate", Calibrate, "calibrating", key, response=settings.response)
-    workflow.connect(read, "stash", tensor, "scan")
-    workflow.connect(read, "stash", calibrate, "scan")
-    for model in models:
-        common: dict[str, Any] = {"key": task.fit_key(model), "model": model, "seed": settings.seed}
-        fit = step(
-            f"fit_{model}",
-            Estimate,
-            f"fitting {model}",
-            model_file=plan.model_files.get(model),
-            model_cache=settings.model_cache or settings.scratch / "models",
-            peaks=settings.peaks,
-            uris=uris,
-            **common,
+    plan, settings = task.plan, task.plan.settings
+    workflow, uris = Workflow("scan_wf", base_dir=str(task.scratch)), task.uris
+    workflow.add_nodes([fod := _fod_wf(task, models)])
+    if task.corrects:
+        correction = init_correction_wf(
+            ignore=settings.correction.ignore, omp_nthreads=plan.threads, **settings.read
         )
-        workflow.connect(read, "stash", fit, "scan")
-        workflow.connect(calibrate, "stash", fit, "calibration")
-        if settings.tracking.method != "none":
-            title = f"tracking through {model}"
-            track = step(f"track_{model}", Track, title, tracking=settings.tracking, **common)
-            workflow.connect(fit, "stash", track, "fit")
+        correction.inputs.inputnode.run = task.run
+        workflow.connect([(_stamped(correction, task, uris), fod, _same(_CORRECTED))])
+        uris = [bids_uri(CorrectedNames.of(task.names).dwi, {"": settings.output_dir})]
+    else:
+        fod.inputs.inputnode.run = task.run
+    _stamped(fod, task, uris)
+
+    registered = {}
+    for template in plan.templates:
+        spaces = registered[template.label] = init_spaces_wf(
+            name=f"spaces_{template.label}_wf",
+            template=template,
+            stem=task.template_stem,
+            **_common(task, models) | _peaks(task),
+        )
+        fields = _same([*_ANATOMY, *(f"fod_{model}" for model in models)])
+        workflow.connect([(fod, _stamped(spaces, task, uris, task.template_key), fields)])
+    if task.atlases:
+        _add_connectomes(workflow, fod, registered, task, models, uris)
     return workflow
+
+
+def _fod_wf(task: Task, models: Sequence[str]) -> Workflow:
+    """With atlases, tracking is left to the workflow that counts the streamlines."""
+    plan, settings = task.plan, task.plan.settings
+    fod = init_fod_wf(
+        model_files={model: path for model, path in plan.model_files.items() if model in models},
+        model_cache=settings.model_cache or settings.scratch / "models",
+        response=settings.response,
+        **_common(task, models) | _peaks(task),
+        **{"tracking": "none"} if task.atlases else _tracking(task),
+        **settings.read,
+    )
+    fod.get_node("read").inputs.atlases = list(task.atlases)
+    return fod
+
+
+def _add_connectomes(
+    workflow: Workflow,
+    fod: Workflow,
+    registered: dict[str, Workflow],
+    task: Task,
+    models: Sequence[str],
+    uris: list[str],
+) -> None:
+    connectome = init_connectome_wf(
+        atlases=task.atlases,
+        registered=list(registered),
+        stem=task.template_stem,
+        **_common(task, models) | _tracking(task),
+    )
+    fields = _same([*_ANATOMY, "md_file", *(f"fit_{model}" for model in models)])
+    workflow.connect([(fod, _stamped(connectome, task, uris, task.atlas_key), fields)])
+    for label, spaces in registered.items():
+        for kind in ("registration", "inverse_warp"):
+            workflow.connect(
+                spaces, f"outputnode.{kind}_file", connectome, f"inputnode.{kind}_{label}"
+            )
+
+
+def _common(task: Task, models: Sequence[str]) -> dict[str, Any]:
+    return {"models": models, "seed": task.plan.settings.seed, "omp_nthreads": task.plan.threads}
+
+
+def _peaks(task: Task) -> dict[str, Any]:
+    return {f"peak_{name}": value for name, value in vars(task.plan.settings.peaks).items()}
+
+
+def _tracking(task: Task) -> dict[str, Any]:
+    tracking = task.plan.settings.tracking
+    return {
+        "tracking": tracking.method,
+        "streamlines": tracking.count,
+        "tracking_cutoff": tracking.cutoff,
+        "tract_formats": tracking.formats,
+        "tissue_rules": tracking.tissue_rules,
+    }
+
+
+def _stamped(part: Workflow, task: Task, uris: list[str], key: str = "") -> Workflow:
+    """Tell each step its run's names, and what must stay the same for its result to be reused."""
+    for node in steps_of(part):
+        own = task.fit_key(model) if (model := model_of(node)) else task.scan_key
+        # nipype's stored results hold absolute paths, so they do not outlast a move.
+        node.inputs.fingerprint = f"{own} {key} {task.scratch}"
+        node.inputs.source, node.inputs.uris = task.run.source, uris
+    return part
+
+
+def _same(fields: Iterable[str]) -> list[tuple[str, str]]:
+    return [(f"outputnode.{field}", f"inputnode.{field}") for field in fields]

@@ -1,26 +1,13 @@
 """Run the command on small phantoms."""
 
 import json
-import logging
 
 import pytest
 
 from fodbids.cli.main import main
-from fodbids.simulation.phantom import crossing_phantom
 
 QUICK = ("--models", "csd", "--no-report", "--skip-bids-validation", "--streamlines", "200")
-
-
-@pytest.fixture(autouse=True)
-def _drop_log_handler():
-    """The command's handler would outlive the stream that pytest gave it."""
-    yield
-    logging.getLogger("fodbids").handlers.clear()
-
-
-@pytest.fixture(scope="session")
-def small():
-    return crossing_phantom(size=14)
+QUICK += ("--no-correction",)
 
 
 @pytest.fixture

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import pytest
 
-from fodbids import __version__
+from fodbids import __version__, allocation
 from fodbids.cli import environment
 from fodbids.cli.main import main
 from fodbids.cli.options import make_settings, parse_options
 from fodbids.cli.parser import build_parser
-from fodbids.core.tracking import DEFAULT_CUTOFF, METHODS
-from fodbids.io.layout import INPUT_TYPES
-from fodbids.io.scans import BVEC_CONVENTIONS, SCALINGS, ReadSettings
+from fodbids.datasets.layout import INPUT_TYPES
+from fodbids.reading.settings import BVEC_CONVENTIONS, SCALINGS, ReadSettings
+from fodbids.scheduling.execution import Plugin
+from fodbids.scheduling.resources import share_machine
 from fodbids.settings import Settings, TrackSettings
-from fodbids.workflows.execution import Plugin
-from fodbids.workflows.plan import share_machine
+from fodbids.tractography.tracking import DEFAULT_CUTOFF, METHODS
 
 
 def settings_of(study, *flags):
@@ -89,6 +89,15 @@ def test_the_command_line_outranks_a_preset(study, tmp_path):
     assert settings.read["mask"] == tmp_path / "mask.nii"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_preset_is_read_however_it_was_saved(study, tmp_path, encoding):
+    (preset := tmp_path / "study.toml").write_bytes(
+        '# Étude\r\nmodels = ["csd"]\r\nignore = ["eddy"]\r\n'.encode(encoding)
+    )
+    settings = settings_of(study, "--config-file", preset)
+    assert (settings.models, settings.correction.ignore) == (("csd",), ("eddy",))
+
+
 @pytest.mark.parametrize(
     "text", ["models = [", "modles = 1", "streamlines = -3", "[models]\na = 1", 'sloppy = "no"']
 )
@@ -150,8 +159,50 @@ def test_the_budget_follows_the_slurm_allocation(study, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
-    assert environment.allocated_cpus() == 1
+    assert allocation.allocated_cpus() == 1
     assert (settings_of(study).nprocs, settings_of(study).memory_gb) == (1, 0.5)
+    monkeypatch.delenv("SLURM_MEM_PER_NODE")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "256")
+    assert allocation.allocated_memory_gb() == 0.75
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        ("0::/", {"cpu.max": "300000 100000", "memory.max": 2**29}),
+        (
+            "0::/job/step",
+            {"job/cpu.max": "3 1", "job/step/cpu.max": "max 1", "job/memory.max": 2**29},
+        ),
+        (
+            "4:memory:/job/step\n3:cpu,cpuacct:/docker/unseen",
+            {
+                "cpu/cpu.cfs_quota_us": 300000,
+                "cpu/cpu.cfs_period_us": 100000,
+                "cpu/docker/cpu.cfs_quota_us": -1,
+                "cpu/docker/cpu.cfs_period_us": 100000,
+                "memory/memory.limit_in_bytes": 9223372036854771712,
+                "memory/job/memory.limit_in_bytes": 2**29,
+            },
+        ),
+    ],
+    ids=["container", "nested", "version 1"],
+)
+def test_the_budget_follows_control_groups(tmp_path, monkeypatch, own, files):
+    for name, text in {"own": own, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(allocation, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(allocation, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert (allocation.allocated_cpus(), allocation.allocated_memory_gb()) == (3, 0.5)
+
+
+def test_templates_are_still_found_without_a_writable_home(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path / "absent")})
+    environment.redirect_caches(tmp_path / "work")
+    assert Path(os.environ["TEMPLATEFLOW_HOME"]).is_relative_to(tmp_path / "absent")
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,9 @@ from fodbids.cli.main import main
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.estimators import csd
-from fodbids.interfaces import tracking
 from fodbids.io import derivatives
 from fodbids.reports import participant
+from fodbids.tractography.whole_brain import Tractography
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
 COMMAND = [sys.executable, "-m", "fodbids"]
@@ -80,7 +80,7 @@ def test_filtering_a_run_out_leaves_its_results_alone(study, write_bids, small, 
 def test_failed_tracking_and_reports_cost_no_fodf_and_are_retried(study, monkeypatch):
     words = [word for word in study.words() if word != "--no-report"]
     with monkeypatch.context() as patch:
-        patch.setattr(tracking, "track", raising(RuntimeError("bug")))
+        patch.setattr(Tractography, "batches", raising(RuntimeError("bug")))
         patch.setattr(participant, "write_report", die)
         assert main(words) == 1
     assert study.files("*fod_dwimap.nii.gz")
@@ -91,7 +91,7 @@ def test_failed_tracking_and_reports_cost_no_fodf_and_are_retried(study, monkeyp
 
 def test_a_killed_worker_is_noticed_and_its_run_resumes(study, monkeypatch, capfd):
     with monkeypatch.context() as patch:
-        patch.setattr(tracking, "track", die)
+        patch.setattr(Tractography, "batches", die)
         assert study.run() == 75
     assert "lack of memory" in capfd.readouterr().err
     assert study.qc()["Status"] == "failed"
@@ -120,7 +120,7 @@ def test_a_kill_while_publishing_leaves_whole_files_and_is_repaired(study, monke
 
 def test_workers_end_with_a_killed_command(study, tmp_path):
     script = (
-        "import os, sys, time; from fodbids.workflows.jobs import run_jobs\n"
+        "import os, sys, time; from fodbids.scheduling.jobs import run_jobs\n"
         "list(run_jobs([lambda: print('working', flush=True) or time.sleep(600)], 1))"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as command:
@@ -231,7 +231,7 @@ def test_steps_can_be_submitted_through_a_nipype_plugin(study, tmp_path, monkeyp
         (tmp_path / name).chmod(0o755)
     monkeypatch.delenv("LOGNAME", raising=False)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr("fodbids.workflows.execution._RESULT_DELAY", 0.1)
+    monkeypatch.setattr("fodbids.scheduling.execution._RESULT_DELAY", 0.1)
     (plugin := tmp_path / "plugin.yml").write_text(
         "plugin: SLURM\nplugin_args: {sbatch_args: --partition=short}"
     )

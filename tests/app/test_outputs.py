@@ -1,6 +1,8 @@
 import json
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -35,7 +37,7 @@ def done(tmp_path_factory, write_bids):
         for layout, matrix in LAYOUTS.items()
     }
     write_bids(root / "bids", {f"sub-01_acq-{name}": p.scan for name, p in phantoms.items()})
-    flags = ["--models", "csd", "--no-report", "--streamlines", "300"]
+    flags = ["--models", "csd", "--no-report", "--no-correction", "--streamlines", "300"]
     flags += ["--tract-format", "tck", "trk", "trx"]
     assert main([str(root / "bids"), str(root / "out"), "participant", *flags]) == 0
     return root / "out", phantoms
@@ -123,6 +125,20 @@ def test_mrtrix_reads_the_outputs_and_tracks_at_its_defaults(done, tmp_path):
     assert b"actual count in file: 300" in counted
 
 
+@pytest.mark.skipif(not shutil.which("dwi2fod"), reason="needs MRtrix3")
+def test_the_manuals_way_to_give_dwi2fod_our_response(done, tmp_path):
+    names, phantom = RunNames(done[0], "sub-01_acq-oblique"), done[1]["oblique"]
+    for path in (done[0].parent / "bids").glob("sub-01/dwi/*oblique*"):
+        shutil.copy(path, tmp_path / path.name.rpartition("_")[2])
+    shutil.copy(names.response, tmp_path / "sub-01_desc-wm_response.txt")
+    manual = (Path(__file__).parents[2] / "docs/outputs.md").read_text()
+    script = re.search(r"```sh\n(tail .*?)```", manual, re.S)[1].replace(".mif", ".nii")
+    subprocess.run(["bash", "-ec", script], cwd=tmp_path, check=True)
+    theirs = voxels(tmp_path / "fod.nii", phantom)
+    ours = voxels(names.dwimap("csd", "fod"), phantom)
+    assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs)
+
+
 def test_a_report_is_built_from_the_outputs_alone(study):
     assert study.run() == 0
     assert not (study.out / "sub-01.html").exists()
@@ -169,7 +185,7 @@ def test_commands_that_compute_nothing(study):
     assert not study.out.exists()
     assert study.run("--boilerplate-only", "--write-graph", "--tracking", "prob") == 0
     assert "probabilistically" in (study.out / "logs" / "CITATION.md").read_text()
-    assert "fit_csd -> scan_wf_track_csd" in (study.out / "logs" / "graph.dot").read_text()
+    assert "fit_csd -> scan_wf_fod_wf_track_csd" in (study.out / "logs" / "graph.dot").read_text()
     assert not study.files()
 
 

@@ -8,7 +8,7 @@ from fodbids.core.sphere import axis_angle, unit
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES, Neighbours
-from fodbids.estimators.deep.sharpening import Sharpening, sharpen
+from fodbids.estimators.deep.sharpening import Restraint, Sharpening, sharpen
 
 
 def lobes(axes, weights, blur=0.02):
@@ -58,3 +58,13 @@ def test_sharpening_lifts_a_smeared_lobe_in_place():
     assert abs(ratios[1] - 3 / 7) < abs(ratios[0] - 3 / 7)
     assert axis_angle(after, axes).max() < 3
     np.testing.assert_allclose(sharp[:, 0], fod[:, 0], rtol=1e-5)
+
+
+def test_only_smeared_fods_are_sharpened_and_faint_ones_fade():
+    axes = unit(np.array([[0.2, 0.1, 1.0]]))
+    fod = np.stack([lobes(axes, [1], 0), lobes(axes, [1], 0.05), lobes(axes, [0.01], 0)])
+    sharp = sharpen(fod, Sharpening(0.03, 0.012, 3, 14, 1), Workers())
+    crisp, smeared, faint = Restraint(0.015, 1, 0.05).apply(fod, sharp.copy())
+    np.testing.assert_allclose(crisp, lobes(axes, [1], 0.015), atol=3e-3)
+    np.testing.assert_allclose(smeared, np.r_[fod[1, :6], sharp[1, 6:]], atol=3e-3)
+    assert 0 < faint[0] < 0.05 * fod[2, 0]

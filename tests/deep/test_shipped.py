@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dipy.denoise.localpca import mppca
+from scipy import ndimage
 
 from fodbids.core.calibration import calibrate
 from fodbids.core.metrics import waae
@@ -37,6 +39,21 @@ def keeping(phantom, mask):
     rows = mask[phantom.scan.mask]
     scan = replace(phantom.scan, signal=phantom.scan.signal[rows], mask=mask & phantom.scan.mask)
     return replace(phantom, scan=scan, peaks=phantom.peaks[rows], sh=phantom.sh[rows])
+
+
+def denoised(phantom):
+    scan = phantom.scan
+    series = mppca(unmask(scan.signal, scan.mask), mask=scan.mask, patch_radius=2)
+    return replace(phantom, scan=replace(scan, signal=series[scan.mask].astype(np.float32)))
+
+
+def upsampled(phantom):
+    scan, finer = phantom.scan, crossing_phantom(size=36)
+    series = ndimage.zoom(
+        unmask(scan.signal, scan.mask), [1.5] * 3 + [1], order=1, grid_mode=True, mode="nearest"
+    )
+    signal = series[finer.scan.mask]
+    return replace(finer, scan=replace(finer.scan, signal=signal, gradients=scan.gradients))
 
 
 @pytest.mark.parametrize("shells", [((1000, 12),), ((1000, 32),), ((3000, 64),)])
@@ -102,9 +119,70 @@ def test_cones_cover_the_truth_and_widen_with_noise():
     assert widths[1] < widths[0] < 15
 
 
+@pytest.mark.parametrize("process", [denoised, upsampled])
+def test_cones_hold_on_preprocessed_scans(process):
+    phantom = process(crossing_phantom(((2000, 48),), snr=15))
+    result = fit(phantom.scan)
+    peaks = find_peaks(result.sh, Workers(), 3, 0.25)
+    errors = axis_angle(peaks[:, :, None], phantom.peaks[:, None]).min(2)
+    assert (errors <= result.cones(peaks))[peaks.any(2) & white(phantom)[:, None]].mean() > 0.85
+
+
+@pytest.mark.parametrize("shells", [((1000, 32),), ((1000, 20), (2500, 40))])
+def test_three_tissues_from_any_protocol(shells):
+    phantom = crossing_phantom(shells, snr=25)
+    maps, fibres = fit(phantom.scan).maps, np.linalg.norm(phantom.peaks, axis=-1).sum(1)
+    clean = crossing_phantom(shells, snr=1e6).scan.b0
+    fluid = (clean - 1000 * fibres - 1200 * (1 - fibres)) / 800
+    np.testing.assert_allclose(maps["wm"] + maps["gm"] + maps["csf"], 1, atol=1e-5)
+    assert np.abs(maps["wm"] - fibres).mean() < 0.06
+    assert np.abs(maps["csf"] - fluid).mean() < 0.03
+    assert maps["csf"][fluid > 0.95].mean() > 0.85
+
+
+def test_no_bundle_in_a_bright_cavity_whose_signal_depends_on_direction(phantom):
+    scan, rng = phantom.scan, np.random.default_rng(0)
+    cavity = np.linalg.norm(np.argwhere(scan.mask) - [6, 12, 12], axis=1) < 6
+    felt = scan.gradients.bvals * (0.93 + 0.14 * scan.gradients.directions[:, 0] ** 2)
+    signal = scan.signal.copy()
+    signal[cavity] = np.abs(7000 * np.exp(-3e-3 * felt) + rng.normal(0, 33, signal[cavity].shape))
+    result = fit(replace(scan, signal=signal))
+    heights = np.linalg.norm(find_peaks(result.sh, Workers(), 1)[:, 0], axis=1)
+    assert heights[cavity].mean() < 0.05 * heights[white(phantom) & ~cavity].mean()
+    assert result.maps["csf"][cavity].mean() > 0.9
+    assert any("±7%" in warning and "left-right" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("weaker", "slack"), [(0.15, 0.03), (0.25, 0.07), (0.4, 0.03)])
+def test_lobes_are_in_proportion_to_fibre_fractions(phantom, weaker, slack):
+    scan, axes = phantom.scan, np.array([[0.8, 0.6, 0], [0, 0.28, 0.96]])
+    fibres = np.exp(
+        -scan.gradients.bvals * (3e-4 + 1.4e-3 * (axes @ scan.gradients.directions.T) ** 2)
+    )
+    region = np.abs(np.argwhere(scan.mask) - [7, 12, 12]).max(1)
+    signal, noise = scan.signal.copy(), np.random.default_rng(0).normal(0, 33, scan.signal.shape)
+    signal[region < 5] = np.abs(1000 * np.array([1 - weaker, weaker]) @ fibres + noise[region < 5])
+    sh = fit(replace(scan, signal=signal)).sh[region < 3]
+    heights = np.linalg.norm(find_peaks(sh, Workers(), 2), axis=-1)
+    assert np.mean(heights[:, 1] / heights.sum(1)) == pytest.approx(weaker, abs=slack)
+
+
+def test_the_residual_is_the_noise_but_for_an_artefact_which_is_named(phantom):
+    scan = phantom.scan
+    assert np.median(fit(scan).maps["residual"]) == pytest.approx(1, abs=0.12)
+    spoilt = np.linalg.norm(np.argwhere(scan.mask) - [14, 12, 12], axis=1) < 4
+    signal = scan.signal.copy()
+    signal[np.ix_(spoilt, range(3, 34, 4))] *= 0.2
+    result = fit(replace(scan, signal=signal))
+    assert np.median(result.maps["residual"][spoilt]) > 3
+    (warning,) = result.warnings
+    assert "does not explain" in warning and "x = 5, y = 1, z = 1 mm" in warning
+
+
 def test_warns_outside_the_training_range(phantom):
-    thick = replace(phantom.scan, affine=phantom.scan.affine * [1, 1, 3, 1])
-    assert any("voxel edge" in warning for warning in fit(thick).warnings)
+    for ratio, warned in ((5.5, False), (7, True)):
+        thick = replace(phantom.scan, affine=phantom.scan.affine * [1, 1, ratio, 1])
+        assert any("voxel edge" in warning for warning in fit(thick).warnings) == warned
     barely_weighted = crossing_phantom(((150, 32),), snr=100).scan
     assert any("signal left" in warning for warning in fit(barely_weighted).warnings)
 

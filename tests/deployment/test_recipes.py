@@ -15,7 +15,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from fodbids.cli.options import make_settings, parse_options
-from fodbids.workflows.execution import read_plugin
+from fodbids.scheduling.execution import read_plugin
 
 ROOT = Path(__file__).parents[2]
 RECIPES = ROOT / "workflows"
@@ -29,7 +29,8 @@ while [[ $1 == --* ]]; do
     echo "$1" >> "$RECORD.options"; shift
 done
 for task in $(seq 0 $last); do
-    SLURM_ARRAY_TASK_ID=$task SLURM_CPUS_PER_TASK=3 SLURM_MEM_PER_NODE=2048 "$@" >> "$RECORD"
+    SLURM_ARRAY_TASK_ID=$task SLURM_CPUS_PER_TASK=3 \
+        env "${MEMORY:-SLURM_MEM_PER_NODE=2048}" "$@" >> "$RECORD"
 done
 echo 77
 """
@@ -109,6 +110,17 @@ def test_array_runs_each_subject_and_then_the_group(tmp_path, chosen, subjects):
         assert job["bids_dir"].name == "my study"
         assert (job["models"], job["nprocs"], job["memory_gb"]) == (["csd"], 3, 2)
     assert "--dependency=afterany:77" in (tmp_path / "calls.options").read_text()
+
+
+def test_a_large_study_is_split_into_arrays_that_slurm_accepts(tmp_path):
+    subjects = [f"{number:02}" for number in range(5)]
+    variables = {"SUBJECTS": " ".join(subjects), "MEMORY": "SLURM_MEM_PER_CPU=9"}
+    assert submit(tmp_path, ARRAY_SIZE="3", **variables).returncode == 0
+    *tasks, group = map(shlex.split, (tmp_path / "calls").read_text().splitlines())
+    assert [task[-3:] for task in tasks] == [["27", "--participant-label", s] for s in subjects]
+    assert group[-5:] == subjects
+    options = re.findall(r"--(?:array|dependency)=(.*)", (tmp_path / "calls.options").read_text())
+    assert options == ["0-2%50", "0-1%50", "afterany:77", "afterany:77:77"]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,16 @@
 import subprocess
 import sys
+from pathlib import Path
 
-from fodbids.io import validator
-from fodbids.io.validator import validator_errors
+import numpy as np
+import pytest
+
+from fodbids.cli.main import main
+from fodbids.core.scan import unmask
+from fodbids.datasets import validator
+from fodbids.datasets.validator import validator_errors
+from fodbids.io.derivatives import write_json
+from fodbids.io.images import save_image
 
 
 def test_only_the_requested_subjects_are_judged(tmp_path, write_bids, phantom):
@@ -30,3 +38,51 @@ def test_the_demo_reads_and_writes_valid_bids(tmp_path):
     assert validator_errors(tmp_path / "derivatives") == []
     (tmp_path / "derivatives/.bidsignore").unlink()
     assert any("NOT_INCLUDED" in line for line in validator_errors(tmp_path / "derivatives"))
+
+
+@pytest.fixture
+def ball(tmp_path, small, monkeypatch):
+    """Flags for a template with a cohort and a resolution, and for an atlas in it."""
+    scan, stem = small.scan, tmp_path / "templates/tpl-Ball/tpl-Ball_cohort-1_res-2"
+    white = np.linalg.norm(small.peaks, axis=-1).sum(1)
+    halves = 1 + (np.nonzero(scan.mask)[0] > 6)
+    images = {"T1w": 1 + white, "desc-brain_mask": white >= 0, "atlas-Halves_dseg": halves}
+    for ending, values in images.items():
+        save_image(Path(f"{stem}_{ending}.nii.gz"), unmask(values, scan.mask), scan.affine)
+    Path(f"{stem}_atlas-Halves_dseg.tsv").write_text("index\tname\n1\tleft\n2\tright\n")
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
+    return ["--output-spaces", "Ball:cohort-1:res-2", "--atlases", "Halves:tpl-Ball:cohort-1"]
+
+
+def both_levels(root, *flags):
+    words = [str(root / "bids"), str(out := root / "out")]
+    common = ["--models", "dti", "--nprocs", "1", "--skip-bids-validation", "--no-report"]
+    assert main([*words, "participant", *common, "--streamlines", "200", *flags]) == 0
+    assert main([*words, "group", *common]) == 0
+    return out
+
+
+def test_a_corrected_scan_with_a_template_and_an_atlas_is_valid(tmp_path, write_bids, small, ball):
+    write_bids(tmp_path / "bids", {"sub-01": small.scan})
+    out = both_levels(tmp_path, *ball)
+    for ending in ("desc-preproc_dwi", "space-Ball+1_res-2_desc-brain_mask", "seg-Halves_dseg"):
+        assert (out / f"sub-01/dwi/sub-01_{ending}.nii.gz").exists()
+    assert validator_errors(out) == []
+    assert len((out / "group/regions.tsv").read_text().splitlines()) == 3
+    assert len(list(out.glob("group/*_relmat.tsv"))) == 3
+
+
+def test_two_spaces_of_a_preprocessed_run_are_valid_and_stay_apart(
+    tmp_path, write_bids, small, ball
+):
+    sources = ("sub-01_run-1_space-ACPC", "sub-01_run-1_space-T1w_res-2")
+    bids = write_bids(tmp_path / "bids", {f"{s}_desc-preproc": small.scan for s in sources})
+    made_by = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "qsiprep"}]}
+    write_json(bids / "dataset_description.json", {"Name": "x", "BIDSVersion": "1.9.0", **made_by})
+    out = both_levels(tmp_path, *ball, "--bvec-convention", "fsl")
+    assert validator_errors(out) == []
+    assert sorted(path.name for path in out.glob("sub-01/dwi/*Ball*desc-brain_mask.nii.gz")) == [
+        f"sub-01_rec-{grid}_run-1_space-Ball+1_res-2_desc-brain_mask.nii.gz"
+        for grid in ("ACPC", "T1w+res2")
+    ]
+    assert len((out / "group/consistency.tsv").read_text().splitlines()) == 1

@@ -6,16 +6,21 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
+from fodbids.benchmark.data import hardi_phantom
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
-from fodbids.core.metrics import acc
+from fodbids.core.metrics import acc, waae
+from fodbids.core.parallel import Workers
+from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Gradients
+from fodbids.core.shells import describe_shells
 from fodbids.core.sphere import hemisphere, unit
 from fodbids.errors import InputError
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.lobes import fibres_to_sh
 from fodbids.estimators.registry import MODELS
 from fodbids.estimators.sfm import elastic_net
+from fodbids.estimators.support import supported_order
 from fodbids.simulation.phantom import crossing_phantom
 
 CLASSICAL = [name for name, model in MODELS.items() if model.weights is None]
@@ -61,6 +66,27 @@ def test_msmt_fits_two_tissues_on_one_shell():
     assert list(run("msmt", small((1000, 32)).scan).maps) == ["csf"]
 
 
+@pytest.mark.parametrize("name", ["opdf", "csa", "qball"])
+def test_diffusion_odfs_keep_their_fibres_at_high_b(name):
+    truth = hardi_phantom(14, seed=0)
+    fibres = truth.peaks.any((1, 2))
+    sh = run(name, truth.scan).sh[fibres]
+    peaks, amplitudes = find_peaks(sh, Workers()), sh @ harmonics.basis(hemisphere(300)).T
+    assert amplitudes.min(1) == pytest.approx(0, abs=1e-4)
+    assert peaks.any((1, 2)).all() and waae(truth.peaks[fibres], peaks).mean() < 10
+
+
+def test_estimators_fit_the_order_that_the_shell_table_reports():
+    rng, orders = np.random.default_rng(0), set()
+    for count in range(12, 60, 2):
+        table = Gradients(
+            np.full(count, 1e3), unit(rng.normal(size=(count, 3))), np.full(count, 1000)
+        )
+        assert supported_order(table) == describe_shells(table)[0].order
+        orders.add(supported_order(table))
+    assert orders >= {2, 4, 6}
+
+
 def test_the_elastic_net_equals_an_active_set_solution():
     rng = np.random.default_rng(0)
     design = np.exp(-2 * (hemisphere(362) @ hemisphere(40).T) ** 2) * 0.6
@@ -73,6 +99,14 @@ def test_the_elastic_net_equals_an_active_set_solution():
         hemisphere(362)[None].repeat(2, 0), np.vstack([elastic_net(design, signal[None]), expected])
     )
     assert found == pytest.approx(expected, abs=2e-3)
+
+
+def test_dti_maps_are_those_of_the_simulated_tensor():
+    truth = small((1000, 32), snr=1000, size=14)
+    single = np.linalg.norm(truth.peaks[:, 0], axis=1) > 0.99
+    maps = {name: np.median(v[single]) for name, v in run("dti", truth.scan).maps.items()}
+    expected = {"ad": 1.7e-3, "rd": 0.3e-3, "md": 2.3e-3 / 3, "fa": 1.4 / np.sqrt(1.7**2 + 0.18)}
+    assert maps == pytest.approx(expected, rel=0.02)
 
 
 def test_multitensor_counts_the_fibres():

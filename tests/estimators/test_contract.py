@@ -8,21 +8,29 @@ import pytest
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
+from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.sphere import axis_angle
 from fodbids.estimators.contract import FitOptions
-from fodbids.estimators.networks.design import Design
 from fodbids.estimators.registry import MODELS
 from fodbids.io.weights import load_weights, shipped_path
 from fodbids.simulation.karimi import Protocol
 from fodbids.simulation.phantom import crossing_phantom
 from fodbids.training.recipes import QUICK
+from fodbids.training.simulated import simulated_training
 
 TILT = Rotation.from_euler("xyz", [25, -35, 50], degrees=True).as_matrix()
 OBLIQUE = from_matvec(TILT @ np.diag([-2.0, 2.0, 2.4]), [7, -11, 3])
 BARELY_TRAINED = {name for name, model in MODELS.items() if model.weights == "trained"}
+
+
+class SmallChunks(Workers):
+    """Without these, the phantom would be one chunk for most models, and never meet a thread."""
+
+    def map(self, work, count, chunk=2048):
+        return super().map(work, count, min(chunk, 256))
 
 
 @pytest.fixture(scope="module")
@@ -44,14 +52,15 @@ def name(request):
 @pytest.fixture(scope="module")
 def options(name, truth, calibration):
     if name not in BARELY_TRAINED:
-        return FitOptions(weights=MODELS[name].weights and load_weights(shipped_path(name)))
+        return FitOptions(
+            SmallChunks(), 0, MODELS[name].weights and load_weights(shipped_path(name))
+        )
     from fodbids.training.loop import train_network
-    from fodbids.training.simulated import Simulated
 
-    source = Simulated(Protocol.nearest(truth.scan.gradients, calibration.diffusivities))
-    recipe = QUICK[name].scaled(0.03)
-    weights = train_network(Design.published(name), recipe, source, seed=0, workers=Workers())
-    return FitOptions(weights=weights)
+    protocol = Protocol.nearest(truth.scan.gradients, calibration.diffusivities, calibration.snr)
+    design, source = simulated_training(name, protocol)
+    weights = train_network(design, QUICK[name].scaled(0.03), source, seed=0, workers=Workers())
+    return FitOptions(SmallChunks(), 0, weights)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +79,8 @@ def fractions(truth):
 
 def test_the_result_has_the_promised_form(fit, truth, peaks):
     voxels = len(truth.scan.signal)
-    assert fit.sh.shape == (voxels, 45) and fit.sh.dtype == np.float32
+    count = harmonics.coefficient_count(max(harmonics.order_of(fit.sh.shape[1]), 8))
+    assert fit.sh.shape == (voxels, count) and fit.sh.dtype == np.float32
     assert np.isfinite(fit.sh).all()
     for label, values in fit.maps.items():
         assert label.isalnum() and len(values) == voxels and np.isfinite(values).all()
@@ -104,7 +114,7 @@ def test_isotropic_tissue_is_weaker_than_white_matter(truth, peaks):
 
 
 def test_threads_do_not_change_the_result(name, truth, calibration, options, fit):
-    again = MODELS[name].load()(truth.scan, calibration, replace(options, workers=Workers(3)))
+    again = MODELS[name].load()(truth.scan, calibration, replace(options, workers=SmallChunks(3)))
     assert np.array_equal(again.sh, fit.sh)
 
 

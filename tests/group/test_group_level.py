@@ -13,8 +13,10 @@ from fodbids.cli.main import main
 from fodbids.core import metrics
 from fodbids.core.scan import unmask
 from fodbids.exit_codes import ExitCode
+from fodbids.interfaces.comparison import white_matter
 from fodbids.io.images import load_image, save_image
 from fodbids.io.naming import RunNames
+from fodbids.io.stored import StoredRun
 from fodbids.simulation.phantom import crossing_phantom
 
 TURN = Rotation.from_rotvec(20 * np.array([0.6, 0, 0.8]), degrees=True).as_matrix()
@@ -60,7 +62,7 @@ def cohort(tmp_path_factory, write_bids, phantom):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TEMPLATEFLOW_HOME", str(root / "templates"))
         flags = ["--models", *MODELS, "--tracking", "none", "--output-spaces", "Ball"]
-        assert fodbids(root / "out", "participant", *flags, "--no-report") == 0
+        assert fodbids(root / "out", "participant", *flags, "--no-report", "--no-correction") == 0
     assert fodbids(root / "out", "group") == 0
     return root / "out"
 
@@ -83,19 +85,32 @@ def test_agreement_holds_every_model_against_csd_and_marks_the_wrong_table(cohor
         ("csd", "csa"),
     ] * 4
     assert [row["included"] for row in rows] == ["true"] * 6 + ["false"] * 2
-    assert all(0.5 < float(row["acc"]) < 1 and 0 < float(row["waae"]) < 30 for row in rows)
+    # The same phantom gives the same figures however it lay, and whatever its noise.
+    for row in rows:
+        acc, waae = {"dti": (0.695, 13.6), "csa": (0.856, 6.8)}[row["model"]]
+        assert float(row["acc"]) == pytest.approx(acc, abs=0.01)
+        assert float(row["waae"]) == pytest.approx(waae, abs=0.7)
     assert {(row["analysis"], row["count"]) for row in table(cohort, "tests")} == {
         ("agreement", "2"),
         ("consistency", "1"),
     }
 
 
+def test_agreement_is_the_angular_correlation_of_the_written_fodfs(cohort):
+    run = StoredRun(RunNames(cohort, "sub-01_ses-1"))
+    white = white_matter(run.fa, run.grid[0])
+    a, b = (load_image(run.names.dwimap(m, "fod"))[0][white][:, 1:] for m in ("csd", "dti"))
+    cosines = (a * b).sum(1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
+    assert float(table(cohort, "agreement")[0]["acc"]) == pytest.approx(cosines.mean(), abs=1e-4)
+    assert run.fa[white].min() > np.median(run.fa[run.grid[0]])
+
+
 def test_a_rescan_is_aligned_and_reoriented_and_a_mirrored_one_disagrees(cohort):
     sound, mirrored = (row for row in table(cohort, "consistency") if row["model"] == "dti")
-    assert float(sound["rotation"]) == pytest.approx(20, abs=1)
-    assert float(sound["translation"]) == pytest.approx(5, abs=0.3)
-    assert float(sound["peak_angle"]) < 8
-    assert float(mirrored["peak_angle"]) > 25 and mirrored["included"] == "false"
+    assert float(sound["rotation"]) == pytest.approx(20, abs=0.2)
+    assert float(sound["translation"]) == pytest.approx(5, abs=0.1)
+    assert float(sound["peak_angle"]) < 3.5 and float(sound["acc"]) > 0.96
+    assert float(mirrored["peak_angle"]) > 40 and mirrored["included"] == "false"
 
 
 def test_fibres_in_template_space_follow_the_template(cohort, phantom):
@@ -156,7 +171,7 @@ def test_a_slab_in_template_space_is_flagged(cohort, tmp_path, write_bids, phant
     write_bids(tmp_path / "bids", {"sub-01": slab})
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(cohort.parent / "templates"))
     out, flags = tmp_path / "out", ["--models", "dti", "--tracking", "none", "--no-report"]
-    assert fodbids(out, "participant", *flags, "--output-spaces", "Ball") == 0
+    assert fodbids(out, "participant", *flags, "--no-correction", "--output-spaces", "Ball") == 0
     assert "registration to Ball looks wrong" in RunNames(out, "sub-01").qc.read_text()
     assert fodbids(out, "group") == 0
     assert not list(out.glob("group/*.nii.gz"))

@@ -65,6 +65,15 @@ def test_a_malformed_name_is_refused(home, spec):
         find_template(spec)
 
 
+def test_the_default_folder_is_templateflows_own(tmp_path, monkeypatch):
+    monkeypatch.delenv("TEMPLATEFLOW_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
+    for folder in (".cache", "caches"):
+        mask, _ = fill(tmp_path / folder / "templateflow", "desc-brain_mask", "T1w")
+        assert find_template("Own").mask == mask
+
+
 def test_a_missing_folder_is_left_missing(home):
     code = "from fodbids.io.templates import find_template; find_template('MNI152Lin')"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

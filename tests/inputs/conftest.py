@@ -8,7 +8,7 @@ import pytest
 
 from fodbids.io.raw_dataset import write_scan
 from fodbids.io.runs import Run
-from fodbids.io.scans import ReadSettings, read_scan
+from fodbids.reading.scans import ReadSettings, read_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
+from fodbids.checks.coherence import CHANGES, check_gradients, describe
 from fodbids.core.frames import table_frame
-from fodbids.core.gradient_check import CHANGES, check_gradients, describe
 from fodbids.core.scan import Gradients, Scan
 from fodbids.errors import InputError
 

@@ -6,7 +6,7 @@ import pytest
 
 from fodbids.errors import InputError
 from fodbids.io.images import load_image, open_image, save_image
-from fodbids.io.scans import read_scan
+from fodbids.reading.scans import read_scan
 
 AFFINE = np.array([[0, 0, 2.5, -9], [-2, 0, 0, 4], [0, 2, 0, 1], [0, 0, 0, 1]])
 MIRRORED = AFFINE * [-1, 1, 1, 1]
@@ -63,6 +63,7 @@ def test_differing_forms_are_reported(stored):
 def test_unknown_handedness_is_refused(tmp_path, sform, qform, message):
     with pytest.raises(InputError, match=f"a.nii: .*{message}"):
         open_image(with_forms(tmp_path / "a.nii", sform, qform))
+    assert not open_image(with_forms(tmp_path / "a.nii", AFFINE, AFFINE)).warnings
 
 
 @pytest.mark.parametrize(
@@ -101,3 +102,24 @@ def test_damaged_image_is_named(stored, damage):
     stored.run.dwi.write_bytes(damage(stored.run.dwi.read_bytes()))
     with pytest.raises(InputError, match="sub-01_dwi.nii.gz: "):
         read_scan(stored.run)
+
+
+@pytest.mark.parametrize(
+    ("unit", "stored", "size", "note"),
+    [
+        ("micron", 2500, 2.5, "converted"),
+        ("meter", 0.002, 2, "converted"),
+        ("meter", 2, 2, "taken to mean millimetres"),
+        ("unknown", 2500, 2500, "implausible"),
+        ("mm", 0.1, 0.1, None),
+    ],
+)
+def test_lengths_become_millimetres(tmp_path, unit, stored, size, note):
+    image = nib.Nifti1Image(
+        np.ones((2, 2, 2)), np.diag([stored] * 3 + [1]) @ (np.eye(4) + np.eye(4, k=3))
+    )
+    image.header.set_xyzt_units(unit, "msec")
+    image.to_filename(tmp_path / "a.nii")
+    opened = open_image(tmp_path / "a.nii")
+    np.testing.assert_allclose(opened.affine[0], [size, 0, 0, size], rtol=1e-6)
+    assert note in opened.warnings[0] if note else not opened.warnings

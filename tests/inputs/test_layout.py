@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
+from fodbids.datasets.layout import find_runs
 from fodbids.errors import InputError, InvalidDataset, NothingSelected
-from fodbids.io import layout_bids
 from fodbids.io.images import save_image
-from fodbids.io.layout import find_runs
 from fodbids.io.raw_dataset import write_scan
-from fodbids.io.scans import ReadSettings, read_scan
+from fodbids.reading.scans import ReadSettings, read_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 LPS = np.diag([-2.0, -2, 2, 1])
@@ -105,7 +104,7 @@ def test_tables_and_sidecars_are_inherited_from_the_nearest_level(dataset):
     inheriting, own = find(root).used
     loaded = read_scan(inheriting)
     np.testing.assert_allclose(loaded.scan.gradients.directions, WORLD, atol=1e-5)
-    assert loaded.qc["Acquisition"] == {"Manufacturer": "G\ufffdn\ufffdrale", "EchoTime": "0.07"}
+    assert loaded.qc["Acquisition"] == {"Manufacturer": "Générale", "EchoTime": "0.07"}
     assert own.bval.parent == own.bvec.parent == own.dwi.parent
 
 
@@ -116,6 +115,8 @@ def test_two_tables_at_one_level_are_refused(dataset):
     bvec.rename(root / "dir-AP_dwi.bvec")
     with pytest.raises(InputError, match="both acq-a_dwi.bvec and dir-AP_dwi.bvec"):
         read_scan(find(root).used[0])
+    (root / "acq-a_dwi.bvec").unlink()
+    assert read_scan(find(root).used[0]).qc["GradientFiles"][1] == "dir-AP_dwi.bvec"
 
 
 def test_only_requested_subjects_are_indexed(dataset, monkeypatch):
@@ -189,7 +190,9 @@ def test_mistaken_filter_file_is_refused(dataset, tmp_path, content):
 
 
 def test_validation_can_be_skipped(dataset, monkeypatch, caplog):
-    monkeypatch.setattr(layout_bids, "validator_errors", lambda root, subjects: ["a finding"])
+    monkeypatch.setattr(
+        "fodbids.datasets.validator.validator_errors", lambda root, subjects: ["a finding"]
+    )
     root = dataset("sub-01", "sub-01_shell-high")
     assert "not valid BIDS" in reasons(find_runs(root))["sub-01_shell-high"]
     assert "a finding" in caplog.text
@@ -245,6 +248,7 @@ def test_runs_on_different_grids_are_not_merged(dataset):
     (run,) = find(dataset("sub-01_run-1", **{"sub-01_run-2": moved}), merge=True).used
     with pytest.raises(InputError, match="run-2_dwi.nii.gz: is not on the grid of"):
         read_scan(run)
+    assert [read_scan(each).single_shell for each in find(run.dataset).used] == [2000, 2000]
 
 
 def test_wrong_table_is_found_among_merged_runs(dataset, phantom):
@@ -283,6 +287,8 @@ def test_world_table_is_cross_checked(tmp_path):
     loaded = read_scan(find(tmp_path).used[0])
     np.testing.assert_allclose(loaded.scan.gradients.directions, WORLD, atol=1e-5)
     assert any("does not match" in warning for warning in loaded.warnings)
+    advised = read_scan(find(tmp_path).used[0], ReadSettings(bvec_convention="world"))
+    np.testing.assert_allclose(advised.scan.gradients.directions, WORLD[:, ::-1], atol=1e-5)
 
 
 def test_derivatives_replace_raw_runs(dataset):

@@ -1,12 +1,13 @@
 import json
+import re
 
 import numpy as np
 import pytest
 
-from fodbids.core.selection import select
 from fodbids.core.sphere import axis_angle, hemisphere, unit
 from fodbids.errors import InputError
-from fodbids.io.scans import ReadSettings
+from fodbids.reading.scans import ReadSettings
+from fodbids.reading.selection import select
 
 
 def table(*shells):
@@ -125,3 +126,51 @@ def test_down_sampling_keeps_spread_directions_with_their_signal(store):
 def test_impossible_settings_name_their_flag(options):
     with pytest.raises(InputError, match="^--"):
         ReadSettings(**options)
+
+
+@pytest.mark.parametrize(
+    "rungs",
+    [
+        (10, 20, 40, 80, 110, 140, 170, 200, 250, 300, 400),
+        (50, 100, 150, 200, 275, 350, 425, 500, 575, 650),
+        (100, 200, 300, 400, 500, 600, 900),
+    ],
+)
+@pytest.mark.parametrize("wanted", [(), (700, 1200, 2800)])
+def test_perfusion_ladder_is_left_out(rungs, wanted):
+    shells = ((700, 16), (1200, 30), (2800, 30))
+    selection = select(*table(*shells, *((b, 6) for b in rungs)), wanted=wanted)
+    assert selection.volumes.tolist() == list(range(77)) and not selection.traces
+    assert any(f"The {6 * len(rungs)} volumes" in text for text in selection.warnings)
+
+
+def test_advice_on_a_tiny_shell_adds_it_to_the_others():
+    bvals, directions = table((200, 3), (1000, 30))
+    (advice,) = re.findall(r"--shell ([\d ]+)", str(select(bvals, directions).warnings))
+    wanted = list(map(float, advice.split()))
+    assert select(bvals, directions, wanted=wanted).gradients.weighted_shells == (200, 1000)
+
+
+@pytest.mark.parametrize("vector", [0, 1])
+def test_advised_threshold_finds_the_references(vector):
+    bvals, directions = table((65.5, 1), (1000, 30))
+    bvals[0], directions[:2] = 55, [vector, 0, 0]
+    with pytest.raises(InputError) as error:
+        select(bvals, directions)
+    threshold = float(str(error.value).rpartition("--b0-threshold ")[2])
+    assert select(bvals, directions, b0_threshold=threshold).gradients.is_b0.sum() == 2
+
+
+def test_a_real_shell_is_not_offered_as_the_reference():
+    bvals, directions = table((700, 16), (2800, 30))
+    with pytest.raises(InputError, match="no b=0 volume.*700. Add the b=0 volumes"):
+        select(bvals[1:], directions[1:])
+
+
+@pytest.mark.parametrize("count", [12, 20, 32, 64])
+def test_hole_in_the_directions_gets_a_warning(count):
+    bvals, directions = table((1000, count))
+    assert "hole" not in str(select(bvals, directions).warnings)
+    ring = hemisphere(2 * count)
+    directions[1:] = ring[np.argsort(np.abs(ring[:, 0]))[: int(1.4 * count)]][-count:]
+    assert re.search("within [45]. degrees .* left-right", str(select(bvals, directions).warnings))

@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fodbids.errors import InputError
-from fodbids.io.scans import read_scan
-from fodbids.io.tables import read_bvals, read_bvecs, read_world_table
 from fodbids.io.text import MAX_TEXT_BYTES, read_json
+from fodbids.reading.scans import read_scan
+from fodbids.reading.tables import read_bvals, read_bvecs, read_world_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
@@ -91,6 +91,8 @@ def test_one_volume_too_many_gets_a_hint(stored):
     stored.bvals, stored.bvecs = stored.bvals[:-1], stored.bvecs[:-1]
     with pytest.raises(InputError, match="34 volumes.*33 b-values.*trace or ADC"):
         stored.read()
+    stored.bvals, stored.bvecs = np.r_[stored.bvals, 1000], np.vstack([stored.bvecs, np.zeros(3)])
+    assert stored.read().qc["TraceVolumes"] == [33]
 
 
 def test_missing_table_is_named(stored):
@@ -119,6 +121,7 @@ def test_shells_hidden_in_lengths_are_offered(store):
     with pytest.raises(InputError, match="suggest shells.*--bvalue-scaling yes.*b=1000 to 2000"):
         stored.read()
     assert stored.read(bvalue_scaling="yes").scan.gradients.weighted_shells == (1000, 2000)
+    stored.data[..., 2:17] = stored.data[..., 17:]
     assert stored.read(bvalue_scaling="no").scan.gradients.weighted_shells == (2000,)
 
 
@@ -158,8 +161,34 @@ def test_impossible_b_value_is_refused(stored, value):
         stored.read()
 
 
-@pytest.mark.parametrize(("factor", "remedy"), [(0.002, "multiply"), (1e6, "divide")])
+@pytest.mark.parametrize(("factor", "remedy"), [(0.001, "multiply"), (1e6, "divide")])
 def test_other_units_are_flagged(stored, factor, remedy):
     stored.bvals *= factor
     with pytest.raises(InputError, match=f"implausible.*{remedy}"):
         stored.read()
+    stored.bvals *= {"multiply": 1000, "divide": 1e-6}[remedy]
+    assert stored.read().single_shell == 1000
+
+
+@pytest.mark.parametrize("shells", [((500, 15), (2000, 15)), ((1000, 20),)])
+def test_effective_b_values_are_kept_whatever_the_gradient_amplitude(store, shells):
+    stored = store(shells=shells)
+    nominal = stored.bvals.copy()
+    stored.bvals += np.round(1.5 * np.sqrt(nominal) * stored.bvecs[:, 0]) + 18 * (nominal == 0)
+    stored.bvecs *= np.sqrt(nominal / 4000)[:, None]
+    loaded = stored.read()
+    np.testing.assert_array_equal(loaded.scan.gradients.bvals, stored.bvals)
+    assert len(loaded.scan.gradients.weighted_shells) == len(shells)
+    assert any("b-values kept" in warning for warning in loaded.warnings)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_sidecar_is_read_in_any_encoding_and_a_guess_is_logged(tmp_path, caplog, encoding):
+    (path := tmp_path / "a.json").write_text('{"Name": "Hôpital Nord – 3 µT"}', encoding)
+    assert read_json(path) == {"Name": "Hôpital Nord – 3 µT"}
+    assert ("'Hôpital' is garbled" in caplog.text) == (encoding == "cp1252")
+
+
+def test_letters_of_another_code_page_cost_no_other_value(tmp_path):
+    (path := tmp_path / "a.json").write_text('{"Name": "機能画像", "EchoTime": 0.09}', "cp932")
+    assert read_json(path)["EchoTime"] == 0.09

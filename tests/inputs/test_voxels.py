@@ -7,11 +7,11 @@ import pytest
 from nibabel.affines import from_matvec
 
 from fodbids.core.calibration import calibrate
-from fodbids.core.mask import brain_mask
 from fodbids.errors import InputError
-from fodbids.io import series
 from fodbids.io.images import save_image
 from fodbids.io.responses import apply_response, read_response, write_response
+from fodbids.masking.brain import brain_mask
+from fodbids.reading import series
 
 
 def head():
@@ -119,7 +119,7 @@ def test_image_without_signal_is_refused(stored, value):
         stored.read()
 
 
-@pytest.mark.parametrize(("factor", "phrase"), [(2.2, "is still"), (0.05, "is only"), (1, None)])
+@pytest.mark.parametrize(("factor", "phrase"), [(1.9, "is still"), (0.05, "is only"), (1, None)])
 def test_attenuation_is_reported_and_extremes_warn(stored, factor, phrase):
     usual = stored.read().qc["Shells"][1]["RelativeSignal"]
     stored.data[..., 2:] *= factor
@@ -127,11 +127,6 @@ def test_attenuation_is_reported_and_extremes_warn(stored, factor, phrase):
     assert loaded.qc["Shells"][1]["RelativeSignal"] == pytest.approx(factor * usual, rel=0.01)
     found = [warning for warning in loaded.warnings if warning.startswith("The signal at b=1000")]
     assert phrase in found[0] if phrase else not found
-
-
-def test_b_values_out_of_order_are_noticed(stored):
-    stored.data[..., [0, 20]] = stored.data[..., [20, 0]]
-    assert any("Volume(s) 20 " in warning for warning in stored.read().warnings)
 
 
 def test_neighbour_correlation_falls_with_motion(stored):

@@ -5,10 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from fodbids.core.harmonics import basis
 from fodbids.core.parallel import Workers
+from fodbids.core.peaks import find_peaks
 from fodbids.core.sphere import axis_angle, unit
 from fodbids.errors import InputError
 from fodbids.microscopy.cylinders import cylinder_phantom
-from fodbids.microscopy.odf import Grid, OdfSettings, covering_grid, estimate_odfs, sum_harmonics
+from fodbids.microscopy.odf import OdfGrid, OdfSettings, covering_grid, estimate_odfs, sum_harmonics
 from fodbids.microscopy.scores import auc, odf_peaks, sweep
 from fodbids.microscopy.structure import Scales, _decompose
 
@@ -34,14 +35,29 @@ def first_peaks(sh):
     return odf_peaks(sh.reshape(-1, sh.shape[-1]), Workers())[:, 0]
 
 
-def test_closed_form_agrees_with_lapack():
+def test_axes_and_fa_agree_with_lapack():
     factors = np.random.default_rng(0).normal(size=(500, 3, 4))
     tensors = factors @ factors.swapaxes(1, 2)
-    axes, fa = _decompose(tensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]].copy())
+    axes, fa = _decompose(tensors)
     values, vectors = np.linalg.eigh(tensors)
     assert axis_angle(axes.astype(float), vectors[..., 0]).max() < 0.01
     spread = ((values - np.roll(values, 1, axis=1)) ** 2).sum(1)
     assert np.allclose(fa, np.sqrt(spread / 2 / (values**2).sum(1)))
+
+
+def test_a_flat_or_layered_image_has_no_axis():
+    normal = TURN[0]
+    axes, fa = _decompose(np.array([np.zeros((3, 3)), np.eye(3), np.outer(normal, normal)]))
+    assert not axes.any() and fa == pytest.approx([0, 0, 1])
+
+
+@pytest.mark.parametrize(("angle", "count"), [(17, 2), (24, 3)])
+def test_a_peak_within_20_degrees_of_a_stronger_one_is_dropped(angle, count):
+    near = [np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0]
+    sh = np.array([[1, 0.9, 0.6]]) @ basis(np.array([[1, 0, 0], near, [0, 0, 1]]) @ TURN, 30)
+    assert find_peaks(sh, Workers(), 5, 0.3).any(2).sum() == 3
+    (peaks,) = odf_peaks(sh, Workers())
+    assert axis_angle(peaks[[0, count - 1]], TURN[[0, 2]]).max() < 2
 
 
 @pytest.mark.parametrize(
@@ -93,7 +109,7 @@ def test_unusable_volumes_are_refused():
         odfs(np.ones((30, 30, 5)))
     with pytest.raises(InputError, match="4 GB"):
         odfs(np.ones((30, 30, 30)), size=0.01)
-    far = Grid((2, 2, 2), from_matvec(np.eye(3), [9, 9, 9]))
+    far = OdfGrid((2, 2, 2), from_matvec(np.eye(3), [9, 9, 9]))
     with pytest.raises(InputError, match="outside"):
         estimate_odfs(grain(MICRON), MICRON, far, np.eye(4), OdfSettings(Scales(2, 3)), Workers())
 

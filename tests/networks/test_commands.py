@@ -1,6 +1,5 @@
-"""`fodbids train`, `--model-file`, the model cache and `fodbids benchmark`."""
+"""`fodbids train`, `--model-file` and the model cache."""
 
-import csv
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,20 +8,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fodbids.benchmark import karimi
-from fodbids.benchmark.data import hardi_phantom
 from fodbids.cli.main import main
 from fodbids.core import metrics
 from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import unmask
+from fodbids.core.sphere import axis_angle
+from fodbids.core.tensor import fit_tensors
 from fodbids.errors import InputError
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.registry import MODELS
-from fodbids.interfaces import weights as finding
+from fodbids.fitting import weights as finding
 from fodbids.io import model_cache
 from fodbids.io.images import load_image, save_image
 from fodbids.io.weights import load_weights, save_weights
+from fodbids.simulation.artefacts import Artefacts, head_motion, spoil
 from fodbids.simulation.phantom import crossing_phantom
 from fodbids.training import loop
 
@@ -39,10 +39,6 @@ def run(*words):
 def weights_for(model, scan, cache_dir=None, model_file=None, seed=0):
     options = {"cache_dir": cache_dir, "model_file": model_file, "seed": seed}
     return finding.weights_for(model, scan, calibrate(scan), workers=Workers(), **options)
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text().splitlines(), delimiter="\t"))
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +60,7 @@ def study(tmp_path_factory, write_bids):
 def test_a_network_trained_on_a_dataset_serves_the_participant_level(study, write_bids, tmp_path):
     path = tmp_path / "own.npz"
     options = ("--bvalue", 2000, "--labels", "msmt", "--scale", 0.02, "--skip-bids-validation")
+    options += ("--no-correction",)
     assert run("train", "shvoxel", path, "--bids-dir", study, *options) == 0
     data = load_weights(path).card["data"]
     assert [data[key] for key in ("subjects", "rescans", "labels")] == [2, 4, ["msmt"]]
@@ -72,16 +69,37 @@ def test_a_network_trained_on_a_dataset_serves_the_participant_level(study, writ
     unseen = crossing_phantom(((2000, 30),), size=14, seed=9)
     bids = write_bids(tmp_path / "bids", {"sub-9": unseen.scan})
     options = ("--model-file", path, "--tracking", "none", "--no-report", "--nprocs", 1)
+    options += ("--no-correction",)
     assert run(bids, tmp_path / "out", "participant", "--models", "shvoxel", *options) == 0
     peaks = load_image(next(tmp_path.glob("out/sub-9/dwi/*shvoxel_param-peaks*.gz")))[0]
     errors = metrics.waae(unseen.peaks, peaks[unseen.scan.mask].reshape(-1, 3, 3))
     assert np.nanmedian(errors) < 6
 
 
+def test_raw_scans_are_corrected_before_they_are_learnt_from(write_bids, tmp_path, monkeypatch):
+    truth, rng = crossing_phantom(snr=1000, size=28), np.random.default_rng(0)
+    moved = spoil(truth.scan, Artefacts(head_motion(rng, truth.scan.signal.shape[1], 3)), 20)
+    bids, errors = write_bids(tmp_path / "bids", {"sub-1": moved, "sub-2": moved}), []
+    save_image(tmp_path / "mask.nii.gz", truth.scan.mask.astype(np.uint8), moved.affine)
+    single = np.linalg.norm(truth.peaks[:, 0], axis=1) > 0.9
+
+    def measure(subjects, *_, **__):
+        scan = next(subjects)[1][0].scan
+        axes = unmask(fit_tensors(scan.signal, scan.gradients).axis, scan.mask)[truth.scan.mask]
+        errors.append(axis_angle(axes, truth.peaks[:, 0])[single].mean())
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fodbids.commands.train.label_subjects", measure)
+    command = ("train", "mlp", tmp_path / "m.npz", "--bids-dir", bids, "--skip-bids-validation")
+    for flags in ((), ("--no-correction",), ("--ignore", "motion", "eddy", "outliers")):
+        assert run(*command, "--mask", tmp_path / "mask.nii.gz", *flags) == 130
+    assert errors[0] < 0.3 * min(errors[1:])
+
+
 def test_deep_is_fine_tuned_on_a_dataset_and_accepted(study, phantom, tmp_path):
     path = tmp_path / "deep.npz"
     options = ("--fine-tune", "--scale", 1e-4, "--skip-bids-validation", "--max-voxels", 1000)
-    options += ("--session-label", 1, "--participant-label", 1, 2)
+    options += ("--session-label", 1, "--participant-label", 1, 2, "--no-correction")
     assert run("train", "deep", path, "--bids-dir", study, *options) == 0
     own, shipped = (weights_for("deep", phantom.scan, model_file=file) for file in (path, None))
     calibration = calibrate(phantom.scan)
@@ -147,6 +165,8 @@ def test_far_fewer_directions_than_in_training_are_warned_of(model_file):
     options = replace(options, weights=load_weights(model_file))
     (warning,) = MODELS["shvoxel"].load()(scan, calibrate(scan), options).warnings
     assert "trained on 32 directions but this scan has 14" in warning
+    fixed = replace(calibrate(scan), diffusivities=(4e-4, 1e-4))
+    assert "scan has 4.0e-04" in MODELS["shvoxel"].load()(scan, fixed, options).warnings[1]
 
 
 def test_a_network_is_trained_once_per_protocol(phantom, tmp_path, monkeypatch):
@@ -165,7 +185,24 @@ def test_a_network_is_trained_once_per_protocol(phantom, tmp_path, monkeypatch):
     for scan in (other, alike, alike):
         assert weights_for("shvoxel", scan, tmp_path).model == "shvoxel"
     assert trainings == [1000, 2000, 1000]
+    noisy = weights_for("shvoxel", crossing_phantom(snr=8, size=10).scan, tmp_path)
+    assert noisy.card["data"]["snr"] == 8 and len(trainings) == 4
     assert weights_for("csd", phantom.scan) is None
+
+
+def test_a_network_cached_before_noise_was_matched_is_still_used(
+    model_file, phantom, tmp_path, monkeypatch, caplog
+):
+    stored = load_weights(model_file)
+    data = {key: stored.card["data"][key] for key in ("bvalue", "directions", "axial_diffusivity")}
+    path = tmp_path / "shvoxel_b1000_n32_5c0e7a1b93df.npz"
+    save_weights(replace(stored, card={**stored.card, "data": data}), path)
+    monkeypatch.setattr(loop, "train_network", lambda *_, **__: replace(stored, card={}))
+    assert weights_for("shvoxel", phantom.scan, tmp_path).card["data"] == data
+    assert f"{path}, which an earlier version trained. Delete it" in caplog.text
+    assert weights_for("shvoxel", phantom.scan, tmp_path, seed=1).card == {}
+    path.unlink()
+    assert weights_for("shvoxel", phantom.scan, tmp_path).card == {}
 
 
 @pytest.mark.parametrize(
@@ -178,6 +215,8 @@ def test_a_network_is_trained_once_per_protocol(phantom, tmp_path, monkeypatch):
         ("train deep m.npz --published", "single-shell networks only"),
         ("train deep m.npz --labels csd", "need --bids-dir"),
         ("train deep m.npz --participant-label 01", "need --bids-dir"),
+        ("train mlp m.npz --bvalue 1000 --directions 30 --published --snr 9", "their own noise"),
+        ("benchmark out --tables yao1 --given 20", "need --tables holdout"),
         ("benchmark out --bids-dir . --tables karimi1", "needs --true-peaks"),
     ],
 )
@@ -187,7 +226,8 @@ def test_flags_that_cannot_work_are_refused(words, message, capsys):
 
 
 def test_a_dataset_that_cannot_train_is_refused(study, write_bids, phantom, tmp_path, caplog):
-    command = ("train", "mlp", tmp_path / "mlp.npz", "--skip-bids-validation", "--bids-dir")
+    command = ("train", "mlp", tmp_path / "mlp.npz", "--no-correction")
+    command += ("--skip-bids-validation", "--bids-dir")
     assert run(*command, study, "--participant-label", 1) == 65
     assert "too few subjects" in caplog.text
     assert run(*command, study, "--bvalue", 3000) == 65
@@ -198,39 +238,6 @@ def test_a_dataset_that_cannot_train_is_refused(study, write_bids, phantom, tmp_
     scans = {"sub-1": replace(phantom.scan, gradients=table), "sub-2": phantom.scan}
     assert run(*command, write_bids(tmp_path / "mirrored", scans)) == 65
     assert "sub-1_dwi.nii.gz: cannot be used" in caplog.text
-
-
-def test_benchmark_scores_a_given_phantom(write_bids, tmp_path):
-    truth = hardi_phantom(24, seed=1)
-    scan, files = truth.scan, []
-    for name, values in (("peaks", truth.peaks.reshape(-1, 12)), ("ends", truth.ends)):
-        files += [f"--true-{name}", tmp_path / f"{name}.nii.gz"]
-        save_image(files[-1], unmask(values.astype(np.float32), scan.mask), scan.affine)
-    save_image(tmp_path / "mask.nii.gz", scan.mask.astype(np.uint8), scan.affine)
-    options = ("--mask", tmp_path / "mask.nii.gz", "--models", "csd", "dti", *files)
-    bids = write_bids(tmp_path / "bids", {"sub-1": scan})
-    assert run("benchmark", tmp_path, "--bids-dir", bids, "--skip-bids-validation", *options) == 0
-    csd, dti = (float(row["WAAE"]) for row in table(tmp_path / "karimi1.tsv"))
-    assert csd < 7 < dti
-    csd, dti = (float(row["Accuracy"]) for row in table(tmp_path / "karimi2.tsv"))
-    assert 1 > csd > dti > 0
-
-
-def test_benchmark_makes_every_table_of_a_study(tmp_path, monkeypatch):
-    monkeypatch.setattr(karimi, "_SIZES", ((20,), (20, 30)))
-    monkeypatch.setattr(karimi, "_GRIDS", ())
-    options = ("--size", 12, "--subjects", 3, "--scale", 1e-4, "--models", "csd", "--tables")
-    assert (
-        run("benchmark", tmp_path, *options, "karimi4", "karimi6", "karimi7", "yao1", "yao2") == 0
-    )
-    errors = {(r["b"], r["Directions"]): float(r["WAAE"]) for r in table(tmp_path / "karimi4.tsv")}
-    assert len(errors) == 4 and errors["1000", "60"] < errors["1000", "40"] < 15
-    sizes = [float(row["Million parameters"]) for row in table(tmp_path / "karimi6.tsv")]
-    assert sizes == pytest.approx([(101 * 20 + 21 * 362) / 1e6, (2020 + 630 + 31 * 362) / 1e6])
-    assert "| SH order 4 / 8 |" in (tmp_path / "karimi7.md").read_text("utf-8")
-    rescans, subsets = (table(tmp_path / f"yao{number}.tsv") for number in (1, 2))
-    assert len(rescans) == len(subsets) == 7 and float(rescans[0]["ACC with CSD"]) > 0.999
-    assert 0.5 < float(rescans[0]["Rescan consistency"]) < float(subsets[0]["ACC with CSD"]) < 1
 
 
 def test_a_new_process_trains_the_same_network_on_more_threads(tmp_path):

@@ -10,6 +10,8 @@ from fodbids.estimators.networks.design import Design
 from fodbids.simulation import karimi
 from fodbids.simulation.karimi_phantom import random_bundles, random_table
 from fodbids.training.augmentation import shell_subsets
+from fodbids.training.recipes import QUICK
+from fodbids.training.simulated import simulated_training
 
 
 @pytest.fixture
@@ -73,6 +75,32 @@ def test_noise_spans_15_to_30_decibels(rng):
     assert np.percentile(decibels, [0, 100]) == pytest.approx([15, 30], abs=0.6)
 
 
+def test_matched_noise_surrounds_the_scans_whatever_the_signal(rng):
+    signal = np.ones((300, 1, 4000), np.float32) * rng.uniform(0.4, 1, (300, 1, 1))
+    snr = 1 / karimi.add_noise(rng, signal, 32).std((1, 2))
+    assert np.percentile(snr, [0, 50, 100]) == pytest.approx([19, 32, 54], rel=0.08)
+
+
+def examples(protocol, **options):
+    design, source = simulated_training("mlp", protocol, **options)
+    return design, source.draw(design, QUICK["mlp"], np.random.default_rng(0), 500)
+
+
+def test_only_the_published_training_keeps_the_papers_noise_lobes_and_input():
+    quiet, noisy = (karimi.Protocol(3000, 64, snr=snr) for snr in (64, 8))
+    (design, paper), (_, again) = (examples(p, published=True) for p in (quiet, noisy))
+    assert design == Design.published("mlp") and np.array_equal(paper.inputs, again.inputs)
+    (design, ours), (_, noisier) = examples(quiet), examples(noisy)
+    assert design.signal_order == 8 and noisier.inputs.mean() > 1.5 * ours.inputs.mean()
+    # A lone lobe |cos|^p with a mean of one is p + 1 high.
+    assert [paper.targets.max(), ours.targets.max()] == pytest.approx([19, 61], rel=0.05)
+
+
+def test_fixed_tissue_at_high_b_is_simulated_like_living_tissue_at_low():
+    fixed, living = (examples(karimi.Protocol(b, 32, 1000 / b))[1] for b in (4000, 1000))
+    np.testing.assert_allclose(fixed.inputs, living.inputs, atol=1e-5)
+
+
 def test_a_patch_keeps_its_centre_and_varies_around_it(rng):
     centres = karimi.random_voxels(rng, 200)
     patches = karimi.surround(rng, centres, encoding.OFFSETS)
@@ -88,6 +116,9 @@ def test_scans_of_one_study_share_a_protocol_and_fixed_tissue_gets_its_own(rng):
 
     assert protocol((995, 30)) == protocol((1005, 32), 1.2e-3) == karimi.Protocol(1000, 32)
     assert protocol((4000, 60), 5e-4) == karimi.Protocol(4000, 64, 0.25)
+    table = random_table(rng, [(1000, 30)])
+    snrs = [karimi.Protocol.nearest(table, (2e-3, 0), snr).snr for snr in (1, 12, 22, 23, 900)]
+    assert snrs == [4, 16, 16, 32, 64]
 
 
 def test_the_phantom_has_crossings_and_both_ends_of_every_bundle(rng):

@@ -22,9 +22,9 @@ from fodbids.simulation.phantom import crossing_phantom
 from fodbids.training.cohort import Recording, align, hold_out, label_subject
 from fodbids.training.labelled import LabelledScans
 from fodbids.training.loop import learning_rate, train_network
-from fodbids.training.optimiser import loss
+from fodbids.training.optimiser import Optimiser, loss
 from fodbids.training.recipes import PUBLISHED, QUICK, Recipe
-from fodbids.training.simulated import Simulated
+from fodbids.training.simulated import Simulated, simulated_training
 
 SOURCE = Simulated(Protocol(1000, 32))
 SMALL = Design.published("shvoxel")
@@ -40,8 +40,8 @@ def fit(scan, weights):
 
 @pytest.mark.parametrize("model", QUICK)
 def test_a_short_training_finds_the_fibres_however_the_image_is_stored(model, phantom):
-    recipe = QUICK[model].scaled(0.3 if model == "mlp" else 0.2)
-    weights = train(Design.published(model), replace(recipe, passes=1, rescan_weight=0))
+    design, source = simulated_training(model, Protocol(1000, 32, snr=32))
+    weights = train(design, replace(QUICK[model].scaled(0.2), passes=1, rescan_weight=0), source)
     scan, counts = phantom.scan, phantom.peaks.any(2).sum(1)
     sh = fit(scan, weights).sh
     peaks = find_peaks(sh, Workers())
@@ -65,6 +65,30 @@ def test_one_seed_gives_one_network_on_any_threads_and_after_resuming():
         assert again.card == first.card
         assert all(np.array_equal(again.arrays[name], a) for name, a in first.arrays.items())
     assert not np.array_equal(train(SMALL, recipe, seed=1).arrays["bias0"], first.arrays["bias0"])
+
+
+def test_the_pass_with_the_lowest_validation_loss_is_kept(monkeypatch):
+    losses, states = iter(np.repeat([3.0, 1.0, 2.0], 8)), []
+    monkeypatch.setattr(Optimiser, "loss", lambda *_: next(losses))
+    kept = train(SMALL, Recipe(3, 256, 256, 1e-3, "constant"), checkpoint=states.append)
+    same = [np.array_equal(kept.arrays["bias0"], state.arrays["bias0"]) for state in states]
+    assert same == [False, True, False]
+
+
+def test_augmentation_shows_labelled_voxels_through_fewer_directions(phantom):
+    recordings = [Recording("phantom", phantom.scan, 1000)]
+    labelled = label_subject(
+        "01", recordings, method="csd", rescans=False, voxels=1000, seed=0, workers=Workers()
+    )
+    source, changed = LabelledScans(SMALL, labelled), []
+    for seed in range(8):
+        whole, part = (
+            source.draw(SMALL, Recipe(1, 1, 1, 1, augment=augment), np.random.default_rng(seed), 9)
+            for augment in (False, True)
+        )
+        assert np.array_equal(whole.targets, part.targets)
+        changed.append(not np.array_equal(whole.inputs, part.inputs))
+    assert any(changed) and not all(changed)
 
 
 def test_losses_are_karimis_equation_5_and_yaos_equation_3():

@@ -1,6 +1,7 @@
 import base64
 import io
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -16,13 +17,14 @@ from fodbids.io.naming import RunNames
 from fodbids.io.streamline_sample import first_streamlines
 from fodbids.reports.participant import write_report
 from fodbids.simulation.phantom import crossing_phantom
+from fodbids.viewer import niivue
 
 MARKUP = '<script>alert("x")</script> & {{ 7 * 7 }}'
 
 
 def run(bids, out, *flags):
     words = [bids, out, "participant", "--models", "csd", "--streamlines", 300, "--nprocs", 1]
-    return main([*map(str, words), "--skip-bids-validation", *flags])
+    return main([*map(str, words), "--skip-bids-validation", "--no-correction", *flags])
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +87,8 @@ def test_the_page_needs_no_other_file(finished):
     page = page_of(finished / "sub-01.html")
     assert len(drawn(page)) == 10
     assert not page.xpath("//script | //link")
-    assert {link[1:] for link in page.xpath("//@href")} <= set(page.xpath("//@id"))
+    anchors = {f"#{name}" for name in page.xpath("//@id")}
+    assert set(page.xpath("//@href")) - anchors == {"sub-01_viewer.html"}
     for source in page.xpath("//@src"):
         assert np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split(",")[1])))).any()
 
@@ -135,6 +138,15 @@ def test_user_text_stays_text(names):
 def test_a_damaged_qc_file_is_reported(names):
     names.qc.write_text("{")
     assert "qc_dwi.json is damaged" in page_of(write_report(names.output_dir, "01")).text_content()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_failed_viewer_is_noted_and_not_linked(names, monkeypatch, threads):
+    monkeypatch.setattr(niivue, "_CONSTRUCTION", re.compile("^another bundle"))
+    page = page_of(write_report(names.output_dir, "01", threads))
+    assert "No viewer was written: ipyniivue" in page.text_content()
+    assert len(drawn(page)) == 5 and "sub-01_viewer.html" not in page.xpath("//@href")
+    assert not (names.output_dir / "sub-01_viewer.html").exists()
 
 
 def test_an_unknown_subject_is_refused(finished):

@@ -5,37 +5,37 @@ import numpy as np
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import unit
-from fodbids.estimators.deep.evidence import DEGREE, Y00, Evidence
+from fodbids.estimators.deep.evidence import ORDER_MEAN, Y00, Evidence, order_sizes
 from fodbids.estimators.deep.network import Layers, forward
 from fodbids.estimators.deep.stages import Context
 
 COVERAGE = 0.9
 TYPICAL = 10.0  # degrees; the network gives the logarithm of the half-angle over this
-_ORDER_MEAN = (np.eye(5)[DEGREE // 2] / (2 * DEGREE[:, None] + 1)).astype(np.float32)
 
 
 def cone_inputs(context: Context, peaks: np.ndarray, part: slice | np.ndarray) -> np.ndarray:
     """(inputs, P) for the non-null ones of some voxels' (B, K, 3) `peaks`.
 
     They tell how well each order of the unsharpened fODF, of its misfit and of its
-    neighbours lines up with the peak.
+    neighbours lines up with the peak, and how the gradient directions lie around it.
     """
     (own, *misfits, around), scalars = context.surroundings(part)
     views = np.stack([own, *misfits, own - around], axis=1) / context.unit(part)[:, None]
     heights = np.linalg.norm(peaks, axis=-1)
     voxel, rank = np.nonzero(heights)
     towards = harmonics.basis(unit(peaks[voxel, rank])) / Y00
-    aligned = ((views[voxel] * towards[:, None]).reshape(-1, 45) @ _ORDER_MEAN).reshape(-1, 20)
-    power = np.sqrt(views.reshape(-1, 45) ** 2 @ _ORDER_MEAN).reshape(-1, 20)
-    inputs = np.column_stack(
-        [
-            aligned,
-            aligned[:, 1:5] / (power[voxel, :1] + 0.02),
-            heights[voxel, rank] / heights[voxel, 0],
-            np.hstack([power, scalars])[voxel],
-        ]
-    )
-    return np.clip(inputs.T, -12, 12).astype(np.float32)
+    aligned = ((views[voxel] * towards[:, None]).reshape(-1, 45) @ ORDER_MEAN).reshape(-1, 20)
+    power = order_sizes(views.reshape(-1, 45)).reshape(-1, 20)
+    columns = [
+        aligned,
+        aligned[:, 1:5] / (power[voxel, :1] + 0.02),
+        heights[voxel, rank] / heights[voxel, 0],
+        np.hstack([power, scalars])[voxel],
+    ]
+    if texture := context.evidence.texture:
+        sizes = order_sizes(texture.sampling[None]).repeat(len(voxel), 0)
+        columns += [(towards * texture.sampling @ ORDER_MEAN)[:, 1:3], 3 * sizes[:, 1:3]]
+    return np.clip(np.column_stack(columns).T, -12, 12).astype(np.float32)
 
 
 def cone_angles(

@@ -11,9 +11,11 @@ from fodbids.errors import InputError
 from fodbids.estimators.contract import Fit, FitOptions
 from fodbids.estimators.deep.cones import cone_angles
 from fodbids.estimators.deep.evidence import gather_evidence
+from fodbids.estimators.deep.misfit import misfit, misfit_warnings, weighting_warnings
 from fodbids.estimators.deep.network import layers_of
 from fodbids.estimators.deep.sharpening import finish
 from fodbids.estimators.deep.stages import STAGES, posterior
+from fodbids.estimators.deep.tissues import tissue_fractions
 
 
 def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
@@ -29,15 +31,23 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
         "so deep took no context from that direction."
         for axis in evidence.neighbours.unrelated_axes
     ]
+    maps = {"residual": misfit(scan, calibration, fod, quiet)}
+    fibres = evidence.fibrous(fod)
+    unexplained = misfit_warnings(scan, maps["residual"], fibres, evidence.neighbours, quiet)
+    if tissues := layers_of(weights.arrays, "tissues"):  # model format 1 has none
+        maps |= tissue_fractions(evidence, fod, tissues, quiet)
+        unexplained += weighting_warnings(scan, maps["csf"] > 0.9)
+    outside = range_warnings(scan, calibration, 6.05 if tissues else 2.05)
     return Fit(
         finish(fod, weights.arrays, quiet),
+        maps,
         parameters={"Training": dict(weights.card)},
-        warnings=(*range_warnings(scan, calibration), *apart),
+        warnings=(*unexplained, *outside, *apart),
         cones=partial(cone_angles, evidence, fod, layers_of(weights.arrays, "cones"), quiet),
     )
 
 
-def range_warnings(scan: Scan, calibration: Calibration) -> list[str]:
+def range_warnings(scan: Scan, calibration: Calibration, thickest: float = 6.05) -> list[str]:
     """A sentence for each way in which a scan differs from all that the simulator makes."""
     outer = calibration.white[calibration.rows(scan.gradients).max(), 0]
     axial, radial = calibration.diffusivities
@@ -47,7 +57,7 @@ def range_warnings(scan: Scan, calibration: Calibration) -> list[str]:
         ("white-matter SNR at b=0", calibration.snr, 4, np.inf),
         ("share of signal left in the outer shell", outer / calibration.white[0, 0], 0.03, 0.85),
         ("FA of the single-fibre voxels", anisotropy, 0.17, 0.97),
-        ("ratio of longest to shortest voxel edge", edges.max() / edges.min(), 1, 2.05),
+        ("ratio of longest to shortest voxel edge", edges.max() / edges.min(), 1, thickest),
     ]
     return [
         f"The scan is outside deep's training range: the {name} is {value:.2g}, "

@@ -9,9 +9,11 @@ from fodbids.core.calibration import Calibration
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan
 from fodbids.estimators.deep.neighbours import Neighbours
+from fodbids.estimators.deep.texture import Texture, measure_texture
 
 DEGREE = harmonics.orders(8)
 Y00 = float(np.sqrt(0.25 / np.pi))
+ORDER_MEAN = (np.eye(5)[DEGREE // 2] / (2 * DEGREE[:, None] + 1)).astype(np.float32)
 _PRIOR = np.array([0.0, 0.35, 0.2, 0.12, 0.07])[DEGREE // 2] * Y00**2  # variance in tissue
 _POOLING_GAIN = 3.0  # how far averaging over neighbours lowers the noise
 _DIMMEST = 0.25  # of bright tissue; darker voxels are mostly noise and are not scaled up
@@ -40,6 +42,7 @@ class Evidence:
     scale : (V,) local brightness against the response. Dividing by it cancels bias fields.
     local : (V, L) tissue contrast and noise at each voxel.
     protocol : (P,) response shape and the reliability of each order.
+    texture : further inputs, which networks of model format 1 do not read.
     """
 
     own: Deconvolution
@@ -48,11 +51,29 @@ class Evidence:
     local: np.ndarray
     protocol: np.ndarray
     neighbours: Neighbours
+    texture: Texture | None = None
+
+    def fibrous(self, fod: np.ndarray) -> np.ndarray:
+        """(V,) where fibres make a quarter of the signal or more."""
+        return fod[:, 0] >= 0.25 * Y00 * self.scale
 
     def scalars(self, part: slice | np.ndarray) -> np.ndarray:
-        """(B, L + P) the inputs that do not change under rotation."""
-        local = self.local[part]
-        return np.hstack([local, np.broadcast_to(self.protocol, (len(local), len(self.protocol)))])
+        """(B, S) the inputs that do not change under rotation."""
+        columns = [self.local[part], self.protocol]
+        if self.texture:
+            columns += [self.texture.local[part], self.texture.overall]
+        return np.hstack([c if c.ndim > 1 else c[None].repeat(len(columns[0]), 0) for c in columns])
+
+
+def order_sizes(fod: np.ndarray) -> np.ndarray:
+    """(V, 5) root mean square of each order's coefficients."""
+    return np.sqrt(fod**2 @ ORDER_MEAN)
+
+
+def crispness(fod: np.ndarray) -> np.ndarray:
+    """(V,) from 0 for an estimate smeared by doubt or dispersion to 1 for one of thin fibres."""
+    sizes = order_sizes(fod)
+    return np.clip((sizes[:, 4] / (sizes[:, 2] + 1e-20) - 0.55) / 0.35, 0, 1)
 
 
 def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> Evidence:
@@ -118,6 +139,7 @@ def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> E
         local.astype(np.float32),
         np.array(protocol, np.float32),
         neighbours,
+        measure_texture(scan, calibration, own, scale[:, 0] * Y00, neighbours, workers),
     )
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numba import njit
 
 from fodbids.core import harmonics
 from fodbids.core.eigen import eigh3
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.neighbours import AXES
+from fodbids.kernels import njit
 
 _PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
 _MULTIPLES = np.arange(9, dtype=np.float32)[:, None]

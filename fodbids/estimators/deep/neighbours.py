@@ -7,9 +7,9 @@ Voxels outside the mask are left out, which is also how thin slabs are handled.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from fodbids.core.sphere import hemisphere
+from fodbids.kernels import njit
 
 AXES = hemisphere(64)
 _REACH = 3
@@ -113,6 +113,21 @@ class Neighbours:
         unlike = (offered * gap).sum(1) / (offered.sum(1) + trace)
         summary = np.column_stack([np.sqrt(taken.sum(1) + trace), 3 * unlike]) - 1
         return _weighted_mean(values, part, found, taken, trace), summary
+
+    def agreement(self, axes: np.ndarray, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Mean cosine, and mean squared cosine, of (V, C) unit vectors with their neighbours'."""
+        found, present = self._around(part, self.adjacent)
+        weights = present * self.adjacent.weights**2
+        weights /= weights.sum(1, keepdims=True) + _TRACE
+        cosines = _products(axes, axes[part], found)
+        return (weights * cosines).sum(1), (weights * cosines**2).sum(1)
+
+    def pairs(self, some: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of `some` voxels, and of those `distance` away along the grid's shortest edges."""
+        weights = self.adjacent.weights
+        steps = self.adjacent.steps[weights > 0.8 * weights.max(initial=0)]
+        found = self.rows[self.places[some, None] + distance * steps]
+        return some[np.nonzero(found >= 0)[0]], found[found >= 0]
 
     def _around(self, part: slice | np.ndarray, stencil: Stencil) -> tuple[np.ndarray, ...]:
         return _look_up(self.rows, self.places[part], stencil.steps)

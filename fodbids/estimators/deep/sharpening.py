@@ -1,7 +1,7 @@
 """Turn the networks' average over possible fODFs into lobes as crisp as deconvolution gives.
 
-Averaging smears an uncertain fibre, which lowers its peak until a threshold drops it. Each
-lobe is therefore narrowed about its own summit, and weak lobes regain some of their height.
+Averaging smears an uncertain fibre, which lowers its peak until a threshold drops it. Such a
+lobe is narrowed about its own summit and keeps its integral.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,9 @@ import numpy as np
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import hemisphere
-from fodbids.estimators.deep.evidence import DEGREE
+from fodbids.estimators.deep.evidence import DEGREE, Y00, crispness
+
+_ROUGHNESS = (DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,36 @@ class Sharpening:
     contrast: float
 
 
+@dataclass(frozen=True)
+class Restraint:
+    """Limits on sharpening, stored with weights of model format 2.
+
+    Attributes
+    ----------
+    taper : the smoothing that is all that an fODF gets if it is crisp already.
+    kept : how much of order 2, which the signal measures best, stays as it was estimated.
+    faint : fODFs with an integral below this are fainter than any evidence, and fade out.
+    """
+
+    taper: float
+    kept: float
+    faint: float
+
+    def apply(self, fod: np.ndarray, sharp: np.ndarray) -> np.ndarray:
+        """Choose between (B, 45) fODFs and their sharpened forms."""
+        sharp[:, 1:6] += self.kept * (fod[:, 1:6] - sharp[:, 1:6])
+        sharp += crispness(fod)[:, None] * (fod * np.exp(-self.taper * _ROUGHNESS) - sharp)
+        squared = np.maximum(fod[:, :1] / Y00, 0) ** 2
+        return sharp * (squared / (squared + self.faint**2 + 1e-20))
+
+
 def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarray:
     """Sharpen (V, 45) fODFs, keeping the integral of each."""
-    axes, roughness = hemisphere(192), DEGREE * (DEGREE + 1)
-    sample = (harmonics.basis(axes) * np.exp(-settings.before * roughness)).astype(np.float32)
-    fit = (harmonics.fit_matrix(axes, 8).T * np.exp(-settings.after * roughness)).astype(np.float32)
+    axes = hemisphere(192)
+    sample = (harmonics.basis(axes) * np.exp(-settings.before * _ROUGHNESS)).astype(np.float32)
+    fit = (harmonics.fit_matrix(axes, 8).T * np.exp(-settings.after * _ROUGHNESS)).astype(
+        np.float32
+    )
     window = np.exp(settings.locality * ((axes @ axes.T) ** 2 - 1))
     window = (window / window.sum(1, keepdims=True)).astype(np.float32)
     out = np.empty_like(fod)
@@ -47,7 +74,7 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
         amplitudes = sample @ fod[part].T
         amplitudes /= np.maximum(amplitudes.max(0), 1e-20)
         np.maximum(amplitudes, 1e-3, out=amplitudes)
-        narrow = amplitudes**settings.power
+        narrow = amplitudes * amplitudes ** (settings.power - 1)  # squaring has a fast path
         narrow *= (window @ amplitudes) ** settings.contrast / (window @ narrow)
         sh = narrow.T @ fit
         out[part] = sh * (np.maximum(fod[part, :1], 0) / sh[:, :1])
@@ -60,4 +87,10 @@ def finish(fod: np.ndarray, arrays: Mapping[str, np.ndarray], workers: Workers) 
     """Sharpen as a model file says. A model trained on deconvolved labels needs none."""
     if "sharpening" not in arrays:
         return fod
-    return sharpen(fod, Sharpening(*arrays["sharpening"].tolist()), workers)
+    sharp = sharpen(fod, Sharpening(*arrays["sharpening"].tolist()), workers)
+    if "restraint" not in arrays:
+        return sharp
+    restraint = Restraint(*arrays["restraint"].tolist())
+    return np.concatenate(
+        workers.map(lambda part: restraint.apply(fod[part], sharp[part]), len(fod))
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
-from fodbids.estimators.deep.evidence import Y00, Evidence
+from fodbids.estimators.deep.evidence import Y00, Evidence, crispness
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.network import Layers, forward, layers_of
@@ -18,22 +18,28 @@ _CHUNK = 512  # keeps a network's activations in the processor's cache
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """A scan's evidence with the (V, 45) estimate so far, its power and its values at AXES."""
+    """A scan's evidence with the (V, 45) estimate so far, its power and its values at AXES.
+
+    `again` tells a network that the estimate is its own.
+    """
 
     evidence: Evidence
     fod: np.ndarray
     power: np.ndarray
     amplitudes: np.ndarray
     from_axes: np.ndarray
+    again: bool = False
 
     @classmethod
-    def of(cls, evidence: Evidence, fod: np.ndarray, workers: Workers) -> "Context":
+    def of(
+        cls, evidence: Evidence, fod: np.ndarray, workers: Workers, again: bool = False
+    ) -> "Context":
         """Sample an estimate on the axes."""
         to_axes = harmonics.basis(AXES).T.astype(np.float32)
         amplitudes = np.empty((len(fod), len(AXES)), np.float32)
         workers.map(lambda part: np.matmul(fod[part], to_axes, out=amplitudes[part]), len(fod))
         from_axes = harmonics.fit_matrix(AXES, 8).T.astype(np.float32)
-        return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), amplitudes, from_axes)
+        return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), amplitudes, from_axes, again)
 
     def unit(self, part: slice | np.ndarray) -> np.ndarray:
         """(B, 1) the size of coefficient that the networks see as 1."""
@@ -64,7 +70,11 @@ class Context:
         frames = Frames.of(views[0], self.amplitudes[part])
         local = frames.to_local(views).reshape(-1, len(scalars))
         local *= 1 / self.unit(part).T
-        inputs = np.vstack([local, scalars.T])
+        rows = [local, scalars.T, np.full((1, len(scalars)), self.again, np.float32)]
+        if texture := self.evidence.texture:
+            sampling = np.broadcast_to(texture.sampling, views[0].shape)
+            rows.append(frames.to_local([sampling])[0, 1:15])
+        inputs = np.vstack(rows)
         return np.clip(inputs, -12, 12, out=inputs), frames
 
 
@@ -75,22 +85,33 @@ def first_guess(evidence: Evidence, workers: Workers) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def refine(evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers) -> np.ndarray:
-    """Add one network's correction to every voxel."""
-    context, refined = Context.of(evidence, fod, workers), np.empty_like(fod)
+def refine(
+    evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers, again: bool = False
+) -> np.ndarray:
+    """Add one network's correction to every voxel.
 
-    def correct(part: slice) -> None:
+    If it runs `again`, it takes only crisp fibres: elsewhere, more context gains nothing.
+    """
+    context, refined = Context.of(evidence, fod, Workers(workers.threads), again), fod.copy()
+    chosen = np.arange(len(fod))
+    if again:
+        chosen = chosen[evidence.fibrous(fod) & (crispness(fod) > 0.3)]
+
+    def correct(some: slice) -> None:
+        part = chosen[some] if again else some
         inputs, frames = context.inputs(part)
         refined[part] = frames.to_world(inputs[:45] + forward(layers, inputs)) * context.unit(part)
 
-    workers.map(correct, len(fod), _CHUNK)
+    workers.map(correct, len(chosen), _CHUNK)
     return refined
 
 
 def posterior(evidence: Evidence, arrays: Mapping[str, np.ndarray], workers: Workers) -> np.ndarray:
-    """The (V, 45) expected fODF, after whichever stages `arrays` holds."""
+    """The (V, 45) expected fODF, after whichever stages `arrays` holds and its `repeats`."""
     fod = first_guess(evidence, Workers(workers.threads))
-    for index, name in enumerate(STAGES):
+    names = STAGES + STAGES[-1:] * int(arrays.get("repeats", 0))
+    for index, name in enumerate(names):
         if layers := layers_of(arrays, name):
-            fod = refine(evidence, fod, layers, workers.part(index, len(STAGES)))
+            share = workers.part(index, len(names))
+            fod = refine(evidence, fod, layers, share, index >= len(STAGES))
     return fod

@@ -39,7 +39,7 @@ class Design:
 
     @staticmethod
     def published(model: str) -> "Design":
-        """The network that `--models` means by a name."""
+        """The network of a model's paper."""
         return {
             "mlp": Design("mlp", (300, 300, 300, 400, 500, 600), 0, 100, 362),
             "cnn2d": Design("cnn2d", (400, 400), 4, 24, 362),

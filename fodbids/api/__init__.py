@@ -1,0 +1,1 @@
+"""What `import fodbids` offers. It shares its work with the interfaces, and loads no nipype."""

@@ -1,0 +1,170 @@
+"""Fit each model to some volumes of a scan, and score its prediction of the others.
+
+No model serves as the reference, and nothing about the held-out volumes reaches a fit.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import PurePath
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import nnls
+
+from fodbids.benchmark.bench import Bench
+from fodbids.benchmark.table import Cell, Results
+from fodbids.core import harmonics
+from fodbids.core.calibration import calibrate
+from fodbids.core.peaks import find_peaks
+from fodbids.core.scan import Gradients, Scan, unmask
+from fodbids.core.shells import MIN_DIRECTIONS, distinct_axes
+from fodbids.core.sphere import spread_subset
+from fodbids.core.tensor import fit_tensors
+from fodbids.errors import InputError
+from fodbids.estimators.registry import MODELS
+from fodbids.settings import PeakSettings
+from fodbids.training.cohort import Recording
+
+logger = logging.getLogger(__name__)
+
+SLAB = 50_000
+"""About how many voxels of a scan are fitted, unless the user says otherwise."""
+
+_COMPARED = ("deep", "csd", "msmt", "csa", "dti")
+_FEWEST_HELD = 3
+_FEWEST_VOXELS = 50
+
+
+def table(
+    bench: Bench,
+    recordings: Iterable[Recording],
+    *,
+    given: int | None = None,
+    alone: bool = False,
+    slab: int = SLAB,
+) -> Results:
+    """One row per scan and model.
+
+    Models see `given` directions of each shell, or of the recording's own shell `alone`.
+    """
+    rows = [row for one in recordings for row in _rows(bench, one, given, alone, slab)]
+    return Results(
+        "Share of the held-out volumes' variation with direction that each fODF explains in white "
+        "matter: all of it (Signal), and that beyond SH order 2 (Detail). Noise keeps both below "
+        f"1. Peaks are counted down to {PeakSettings.threshold:g} of a voxel's largest.",
+        rows,
+    )
+
+
+def split(gradients: Gradients, given: int | None, rng: np.random.Generator) -> np.ndarray:
+    """(N,) True on b=0 volumes and on `given` well-spread directions of each shell.
+
+    The default is half of them, or 12 if that is more. Three directions at least are held out
+    of a shell, and the repeats of a direction stay together.
+    """
+    kept = gradients.is_b0
+    for shell in gradients.weighted_shells:
+        volumes = np.flatnonzero(gradients.shells == shell)
+        directions = gradients.directions[volumes]
+        axes = directions[distinct_axes(directions)]
+        count = min(given or max(-(-len(axes) // 2), MIN_DIRECTIONS), len(axes) - _FEWEST_HELD)
+        chosen = spread_subset(axes, max(count, 1), int(rng.integers(len(axes))))
+        kept[volumes] = np.isin(np.abs(directions @ axes.T).argmax(1), chosen)
+    return kept
+
+
+def explained(sh: np.ndarray, signal: np.ndarray, gradients: Gradients, lowest: int) -> float:
+    """The share of the (V, N) signals' power from SH order `lowest` up that (V, C) fODFs predict.
+
+    NaN if no shell has directions to spare beyond the lower orders.
+    """
+    measured, predicted = _predict(sh, signal, gradients, lowest)
+    power = np.square(measured).sum()
+    return float(1 - np.square(measured - predicted).sum() / power) if power else np.nan
+
+
+def resized(sh: np.ndarray, signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Each fODF at the size that suits its voxel's signal, whatever its model means by size."""
+    for _ in range(2):  # The response and the sizes depend on each other, slightly.
+        measured, predicted = _predict(sh, signal, gradients, 2)
+        power = np.maximum(np.square(predicted).sum(1), 1e-30)
+        sh = sh * np.maximum((measured * predicted).sum(1) / power, 0)[:, None]
+    return sh
+
+
+def _predict(
+    sh: np.ndarray, signal: np.ndarray, gradients: Gradients, lowest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (V, N) signals without their SH orders below `lowest`, and what the fODFs make of them.
+
+    Convolving an fODF with any response multiplies each of its orders by one number per shell.
+    Those are fitted here, for all voxels together, so sharp and blunt fODFs predict alike. They
+    keep the sign that a fibre gives them, so an fODF gets nothing for lying across the fibres.
+    """
+    order = harmonics.order_of(sh.shape[1])
+    degree, (measured, predicted) = harmonics.orders(order), np.zeros((2, *signal.shape))
+    for shell in gradients.weighted_shells:
+        volumes = gradients.shells == shell
+        directions = gradients.directions[volumes]
+        if len(distinct_axes(directions)) < harmonics.coefficient_count(lowest - 2) + 2:
+            continue
+        basis = harmonics.basis(directions, order)
+        lower = basis[:, degree < lowest]
+        beyond = np.eye(len(basis)) - lower @ np.linalg.pinv(lower)
+        kernel = (-1.0) ** (degree // 2)[:, None] * basis.T @ beyond
+        terms = np.stack(
+            [sh[:, degree == n] @ kernel[degree == n] for n in range(lowest, order + 1, 2)], -1
+        )
+        measured[:, volumes] = target = signal[:, volumes] @ beyond
+        predicted[:, volumes] = terms @ nnls(terms.reshape(target.size, -1), target.ravel())[0]
+    return measured, predicted
+
+
+def _rows(
+    bench: Bench, recording: Recording, count: int | None, alone: bool, slab: int
+) -> Iterator[dict[str, Cell]]:
+    logger.info("Predicting held-out volumes of %s", recording.name)
+    shells = recording.scan.gradients.shells
+    kept = split(recording.scan.gradients, count, np.random.default_rng(bench.seed))
+    if alone:
+        kept &= np.isin(shells, (0, recording.shell))
+    calibration = calibrate(recording.scan.take(kept))
+    scan = _middle_slices(recording.scan, slab)
+    given, held = replace(recording, scan=scan.take(kept)), scan.take(~kept)
+    white = _white_matter(given.scan)
+    if white.sum() < _FEWEST_VOXELS:
+        raise InputError(
+            f"{recording.name}: has only {white.sum()} voxels of white matter to score; "
+            "give a larger --mask or --slab-voxels"
+        )
+    for model in bench.models or _COMPARED:
+        seen = given.scan if MODELS[model].shells == "all" else given.single
+        sh = bench.fit(model, seen, calibration, bench.simulated_for(model, seen, calibration))
+        peaks = find_peaks(sh[white], bench.workers, threshold=PeakSettings.threshold)
+        sh = resized(sh[white], seen.signal[white], seen.gradients)
+        yield {
+            "Scan": PurePath(recording.name).name.split("_dwi.")[0],
+            "Voxels": int(white.sum()),
+            "Model": model,
+            "Given": int((~seen.gradients.is_b0).sum()),
+            "Held out": int((~kept).sum()),
+            "Signal": round(explained(sh, held.signal[white], held.gradients, 2), 4),
+            "Detail": round(explained(sh, held.signal[white], held.gradients, 4), 4),
+            "Peaks": round(float(peaks.any(2).sum(1).mean()), 2),
+        }
+
+
+def _middle_slices(scan: Scan, voxels: int) -> Scan:
+    """Whole slices about the middle of the mask with about so many voxels, so neighbours stay."""
+    slices = np.nonzero(scan.mask)[2]
+    distance = np.abs(slices - np.median(slices) - 0.25)
+    kept = distance <= np.sort(distance)[min(voxels, len(distance)) - 1]
+    return replace(scan, signal=scan.signal[kept], mask=unmask(kept, scan.mask))
+
+
+def _white_matter(scan: Scan) -> np.ndarray:
+    """(V,) True off each slice's rim, where FA is over 0.4 of the highest (0.3 in adults)."""
+    inner = ndimage.binary_erosion(scan.mask, np.ones((3, 3, 1)), border_value=1)[scan.mask]
+    fa = fit_tensors(scan.signal, scan.gradients).fa
+    return inner & (fa > 0.4 * np.percentile(fa[inner], 99)) if inner.any() else inner

@@ -1,0 +1,1 @@
+"""Checks of a scan against what its table, header and mask claim. Arrays only."""

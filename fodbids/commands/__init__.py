@@ -1,0 +1,1 @@
+"""The drivers of the subcommands and analysis levels."""

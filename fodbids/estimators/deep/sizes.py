@@ -1,0 +1,42 @@
+"""The sizes of the networks in a model file of `deep`."""
+
+from collections.abc import Collection
+from types import MappingProxyType
+from typing import NamedTuple
+
+
+class Size(NamedTuple):
+    """One network. `inputs` is for model formats 1 and 2; 0 where a format lacks the network."""
+
+    inputs: tuple[int, int]
+    width: int
+    blocks: int
+    outputs: int
+
+
+SIZES = MappingProxyType(
+    {
+        "coarse": Size((297, 349), 128, 2, 45),
+        "fine": Size((297, 349), 192, 3, 45),
+        "tissues": Size((0, 72), 64, 2, 3),
+        "cones": Size((72, 113), 48, 2, 1),
+    }
+)
+
+
+def layer_shapes(inputs: int, width: int, blocks: int, outputs: int) -> list[tuple[int, int]]:
+    """The shape of each of a network's `Layers`."""
+    gates = 2 * width // 3
+    block = [(2 * gates, width + 1), (width, gates + 1)]
+    return [(width, inputs + 1), *block * blocks, (outputs, width + 1)]
+
+
+def expected_shapes(names: Collection[str]) -> dict[str, tuple[int, ...]]:
+    """The layers that a whole model must have, in the format that its arrays' `names` show."""
+    newer = any(name.startswith("tissues.") for name in names)
+    return {
+        f"{network}.{number}": shape
+        for network, (inputs, *rest) in SIZES.items()
+        if inputs[newer]
+        for number, shape in enumerate(layer_shapes(inputs[newer], *rest))
+    }

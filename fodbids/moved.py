@@ -1,0 +1,118 @@
+"""Where released names live now. Their old paths keep working, through this table alone."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "core.gradient_check": "checks.coherence",
+    "core.intensities": "checks.intensities",
+    "core.mask": "masking.brain",
+    "core.selection": "reading.selection",
+    "core.weighting": "checks.weighting",
+    "benchmark.table:Table": "benchmark.table:Results",
+    "cli.environment:allocated_cpus": "allocation:allocated_cpus",
+    "cli.environment:allocated_memory_gb": "allocation:allocated_memory_gb",
+    "core.registration": "spaces.affine",
+    "core.reorient": "spaces.reorient",
+    "core.stepping": "tractography.stepping",
+    "core.tracking": "tractography.tracking",
+    "interfaces.base:stash": "fitting.stashes:stash",
+    "interfaces.base:unstash": "fitting.stashes:unstash",
+    "interfaces.cohort": "commands.recordings",
+    "interfaces.peaks": "fitting.peaks",
+    "interfaces.selection": "scheduling.selection",
+    "interfaces.spaces:to_template": "spaces.files:to_template",
+    "interfaces.weights": "fitting.weights",
+    "io.tractograms:Grid": "io.tractograms:ReferenceGrid",
+    "io.layout": "datasets.layout",
+    "io.layout_bids": "datasets.bids",
+    "io.layout_pipelines": "datasets.pipelines",
+    "io.masks": "reading.masks",
+    "io.scans": "reading.scans",
+    "io.scans:BVEC_CONVENTIONS": "reading.settings:BVEC_CONVENTIONS",
+    "io.series": "reading.series",
+    "io.tables": "reading.tables",
+    "io.tables:Table": "reading.tables:CheckedTable",
+    "io.validator": "datasets.validator",
+    "microscopy.odf:Grid": "microscopy.odf:OdfGrid",
+    "io.derivatives:Image": "io.derivatives:MaskedImage",
+    "io.derivatives:read_json": "io.derivatives:read_json_or_empty",
+    "workflows.benchmark": "commands.benchmark",
+    "workflows.demo": "commands.demo",
+    "workflows.execution": "scheduling.execution",
+    "workflows.group": "commands.group",
+    "workflows.jobs": "scheduling.jobs",
+    "workflows.methods": "methods.text",
+    "workflows.microscopy": "commands.microscopy",
+    "workflows.participant": "commands.participant",
+    "workflows.plan": "scheduling.plan",
+    "workflows.run": "scheduling.run",
+    "workflows.train": "commands.train",
+}
+"""Old `module` or `module:name` to its new one, both without the leading `fodbids.`."""
+
+_ROOT = "fodbids."
+
+
+def install() -> None:
+    """Have `import` look in the table."""
+    sys.meta_path.insert(0, _Finder)
+
+
+def _names_that_left(module: str) -> dict[str, str]:
+    """The new places of the names that a module has lost, under its present name or its old."""
+    rows = ((*old.split(":"), new) for old, new in MOVED.items() if ":" in old)
+    return {name: new for home, name, new in rows if MOVED.get(home, home) == module}
+
+
+class _Finder:
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        module = name.removeprefix(_ROOT)
+        if module == name:
+            return None
+        if module in MOVED:
+            return ModuleSpec(name, _Alias())  # type: ignore[arg-type]
+        if not (left := _names_that_left(module)):
+            return None
+        spec = PathFinder.find_spec(name, path) or ModuleSpec(name, None)
+        spec.loader = _Forwarder(spec.loader, left)  # type: ignore[assignment]
+        return spec
+
+
+class _Alias:
+    """Loads a module under its old name: both names then give one object."""
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        new = MOVED[module.__name__.removeprefix(_ROOT)]
+        sys.modules[module.__name__] = import_module(_ROOT + new)
+
+
+class _Forwarder:
+    """Loads a module, or an empty one if its file is gone, that hands on the names it has lost."""
+
+    def __init__(self, loader: Any, left: dict[str, str]) -> None:
+        self._loader, self._left = loader, left
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        def forward(name: str) -> Any:
+            if name not in self._left:
+                raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            return resolve_name(_ROOT + self._left[name])
+
+        if self._loader:
+            self._loader.exec_module(module)
+        vars(module)["__getattr__"] = forward

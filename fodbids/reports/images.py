@@ -1,0 +1,76 @@
+"""A run's derivatives on its stage, read once for both the report and the viewer."""
+
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from fodbids.io.images import open_image
+from fodbids.io.naming import entities
+from fodbids.io.stored import StoredRun
+from fodbids.io.streamline_sample import first_streamlines
+from fodbids.reports.views import Stage
+
+_STREAMLINES = 10_000
+_TRACTOGRAMS = (".tck", ".trx", ".trk")
+
+
+class RunImages:
+    """Reads on demand and keeps what was read last. Do not change what it returns."""
+
+    def __init__(self, run: StoredRun) -> None:
+        self.run, self.names = run, run.names
+        self._read = lru_cache(16)(self._arranged)
+        self.streamlines = lru_cache(2)(lambda path: first_streamlines(path, _STREAMLINES))
+
+    @cached_property
+    def stage(self) -> Stage:
+        """The box around the run's mask."""
+        return Stage(*self.run.grid)
+
+    def volume(self, path: Path) -> np.ndarray:
+        """(X, Y, Z) first volume of an image."""
+        return self._read(path, 1)[..., 0]
+
+    def volumes(self, path: Path, count: int) -> np.ndarray:
+        """(X, Y, Z, up to `count`) first volumes of an image."""
+        return self._read(path, count)
+
+    @property
+    def fa(self) -> np.ndarray:
+        """(X, Y, Z) fractional anisotropy."""
+        return self.volume(self.names.tensor_map("fa"))
+
+    @property
+    def tensor_axes(self) -> np.ndarray:
+        """(X, Y, Z, 3) the tensor's axis, as long as FA."""
+        return self.volumes(self.names.tensor_map("v1"), 3) * self.fa[..., None]
+
+    def peaks(self, model: str) -> np.ndarray:
+        """(X, Y, Z, 1 or 2, 3) strongest peaks."""
+        peaks = self.volumes(self.names.dwimap(model, "peaks"), 6)
+        return peaks.reshape(*peaks.shape[:3], -1, 3)
+
+    def has(self, model: str, param: str) -> bool:
+        """Whether a model wrote a map."""
+        return self.names.dwimap(model, param) in self.run.outputs(model)
+
+    def tractograms(self, model: str) -> dict[str, Path]:
+        """A model's tractogram for each tracking method, in the format that is read fastest."""
+        found: dict[str, Path] = {}
+        for path in (
+            p for kind in _TRACTOGRAMS for p in self.run.outputs(model) if p.suffix == kind
+        ):
+            found.setdefault(entities(path.name).get("track", ""), path)
+        return found
+
+    def lists(self, path: Path) -> bool:
+        """Whether a file is among the run's own outputs, and not left from an earlier command."""
+        return path.name in self.run.qc.get("Outputs", ())
+
+    def _arranged(self, path: Path, count: int) -> np.ndarray:
+        image = open_image(path)
+        arranged = np.empty((*self.stage.mask.shape, min(count, image.count)), np.float32)
+        for index, volume in zip(range(count), image.volumes(), strict=False):
+            arranged[..., index] = self.stage.arrange(volume)
+        return arranged

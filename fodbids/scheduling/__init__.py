@@ -1,0 +1,1 @@
+"""Decide what to compute, run it in worker processes, and publish the results."""

@@ -1,0 +1,184 @@
+"""Check a participant-level command before any work starts, and share out the machine."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+from fodbids.connectome.atlases import Atlas, atlases_for, find_atlases
+from fodbids.datasets.validator import log_findings
+from fodbids.errors import InputError
+from fodbids.estimators.registry import MODELS
+from fodbids.exit_codes import ExitCode, exiting_with
+from fodbids.fitting.weights import assign_model_files
+from fodbids.io.derivatives import bids_uri
+from fodbids.io.locks import holding
+from fodbids.io.naming import RunNames, log_folder, recorded_runs, template_stem
+from fodbids.io.qc import Record
+from fodbids.io.runs import Run, Runs
+from fodbids.io.templates import Template, find_template
+from fodbids.io.text import require_content
+from fodbids.io.weights import shipped_path
+from fodbids.preprocessing.scan import fieldmap_files
+from fodbids.reading.settings import ReadSettings
+from fodbids.scheduling.execution import Plugin, read_plugin
+from fodbids.scheduling.fingerprints import code_digest, digest, portable
+from fodbids.scheduling.resources import memory_gb, share_machine
+from fodbids.scheduling.selection import find_selected
+from fodbids.settings import DEFAULT_MODEL, Settings
+
+_SLOPPY_STREAMLINES = 1000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked command. `lanes` runs are processed at once, each on `threads` threads.
+
+    `chores` are checks that only warn, left to be done beside the runs.
+    """
+
+    settings: Settings
+    read: ReadSettings
+    runs: Runs
+    model_files: dict[str, Path]
+    templates: tuple[Template, ...]
+    plugin: Plugin
+    lanes: int
+    threads: int
+    atlases: tuple[Atlas, ...] = ()
+    chores: tuple[Callable[[], None], ...] = ()
+
+    @property
+    def datasets(self) -> dict[str, Path]:
+        """The input datasets, by the names they have in BIDS URIs."""
+        preprocessed = {folder.name: folder for folder in self.settings.derivatives}
+        return {**preprocessed, "source": self.settings.bids_dir}
+
+
+@dataclass(frozen=True)
+class Task:
+    """One run of a plan. Its keys change whenever the outputs they stand for would."""
+
+    plan: Plan
+    run: Run
+
+    @property
+    def names(self) -> RunNames:
+        """Where its derivatives go."""
+        return RunNames(self.plan.settings.output_dir, self.run.source)
+
+    @property
+    def scratch(self) -> Path:
+        """Its own part of the work folder, which other datasets may share."""
+        return self.plan.settings.scratch / "runs" / f"{self.run.source}_{digest(self.run.dwi)}"
+
+    @property
+    def uris(self) -> list[str]:
+        """BIDS URIs of its images."""
+        return [bids_uri(part.dwi, self.plan.datasets) for part in self.run.parts]
+
+    @property
+    def corrects(self) -> bool:
+        """Whether it is corrected before it is fitted."""
+        return _corrects(self.plan.settings, self.run)
+
+    @cached_property
+    def atlases(self) -> tuple[Atlas, ...]:
+        """Those of the command's atlases that serve it."""
+        return atlases_for(self.plan.atlases, self.run.source)
+
+    @cached_property
+    def template_stem(self) -> str:
+        """What keeps its files in a template apart from those of its subject's other runs."""
+        recorded = recorded_runs(self.names.output_dir, self.run.subject)
+        others = [run.source for run in self.plan.runs.used] + [run.source for run in recorded]
+        return template_stem(self.run.source, others)
+
+    def log_path(self, ending: str) -> Path:
+        """A file of its own among its subject's logs."""
+        return log_folder(self.names.output_dir, self.run.subject) / f"{self.run.source}_{ending}"
+
+    @contextmanager
+    def record(self) -> Iterator[Record]:
+        """Its QC file, locked against other jobs."""
+        with holding(self.log_path("qc")):
+            yield Record(self.names, self.uris[0].split(":", 2)[-1])
+
+    @cached_property
+    def scan_key(self) -> str:
+        """Stands for the corrected scan, the mask, the tensor maps and the response."""
+        inputs: list[object] = [self.run, self.plan.read, self.plan.settings.response]
+        if self.corrects:
+            inputs.append(ignore := sorted(self.plan.settings.correction.ignore))
+            with suppress(InputError):  # It is reported when the run is corrected.
+                inputs.append(() if "fieldmaps" in ignore else fieldmap_files(self.run))
+        return digest(code_digest(), portable(inputs, self.run.dataset))
+
+    @cached_property
+    def template_key(self) -> str:
+        """Stands for the templates of the output spaces."""
+        return digest(portable(self.plan.templates), self.plan.templates and self.template_stem)
+
+    @cached_property
+    def atlas_key(self) -> str:
+        """Stands for its atlases and their templates."""
+        return digest(portable(self.atlases), self.atlases and self.template_stem)
+
+    def fit_key(self, model: str) -> str:
+        """Stands for a model's fODFs and peaks."""
+        settings = self.plan.settings
+        weights = portable(self.plan.model_files.get(model, shipped_path(model)))
+        return digest(self.scan_key, model, weights, settings.seed, settings.peaks)
+
+    def fingerprint(self, model: str | None = None) -> dict[str, str]:
+        """The keys of the run's own outputs, or of all that a model adds."""
+        if model is None:
+            return {"Scan": self.scan_key}
+        settings = self.plan.settings
+        uses = digest(settings.tracking, settings.sloppy, self.template_key, self.atlas_key)
+        return {"Scan": self.scan_key, "Fit": self.fit_key(model), "Uses": uses}
+
+
+def with_defaults(settings: Settings) -> Settings:
+    """Fill in the default model and apply `--sloppy`."""
+    tracking = settings.tracking
+    if settings.sloppy:
+        tracking = replace(tracking, count=min(tracking.count, _SLOPPY_STREAMLINES))
+    return replace(settings, models=settings.models or (DEFAULT_MODEL,), tracking=tracking)
+
+
+def make_plan(settings: Settings, *, leave_chores: bool = False) -> Plan:
+    """Find the runs and check every other input, or raise `InputError`."""
+    with exiting_with(ExitCode.USAGE):
+        read = ReadSettings(**settings.read)
+        plugin = read_plugin(settings.plugin_file) if settings.plugin_file else Plugin()
+    model_files = assign_model_files(settings.model_files, settings.models)
+    with exiting_with(ExitCode.MISSING_INPUT):
+        for model in settings.models:
+            if MODELS[model].weights == "shipped":
+                require_content(shipped_path(model))
+        templates = tuple(
+            find_template(space, fetch=settings.fetch_templates) for space in settings.output_spaces
+        )
+    atlases = find_atlases(
+        settings.atlases, spaces=settings.output_spaces, fetch=settings.fetch_templates
+    )
+    chores: list[Callable[[], None]] = []
+
+    def validate_later(root: Path, subjects: Collection[str]) -> None:
+        chores.append(partial(log_findings, root, subjects))
+
+    runs = find_selected(settings, validate_later if leave_chores else log_findings)
+    for run in runs.used:
+        atlases_for(atlases, run.source)
+    registered = [*templates, *(atlas.template for atlas in atlases if atlas.template)]
+    needs = [memory_gb(run, _corrects(settings, run), registered) for run in runs.used]
+    lanes, threads = share_machine(settings, plugin, len(runs.used), max(needs, default=0.0))
+    return Plan(
+        settings, read, runs, model_files, templates, plugin, lanes, threads, atlases, tuple(chores)
+    )
+
+
+def _corrects(settings: Settings, run: Run) -> bool:
+    return settings.correction.enabled and not run.preprocessed

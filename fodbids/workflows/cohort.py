@@ -1,0 +1,115 @@
+"""The group level's graph: independent steps that read what the participant level wrote."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline import Workflow
+
+from fodbids import __version__
+from fodbids.group.runs import own_models, rescans, run_labels
+from fodbids.interfaces.base import Step
+from fodbids.interfaces.comparison import CompareModels, CompareRescan
+from fodbids.interfaces.means import Average
+from fodbids.interfaces.regions import GatherRegions
+from fodbids.io.naming import space_entities
+from fodbids.io.stored import StoredRun
+from fodbids.settings import PeakSettings
+from fodbids.workflows.nodes import step_node
+
+
+@dataclass(frozen=True)
+class GroupJob:
+    """A step of the workflow. `labels` go into each row that it adds to its `table`."""
+
+    table: str
+    kind: type[Step]
+    source: str
+    title: str
+    runs: Sequence[StoredRun]
+    inputs: dict[str, Any]
+    labels: dict[str, Any] = field(default_factory=dict)
+
+
+def group_jobs(
+    runs: Sequence[StoredRun],
+    models: Sequence[str],
+    reference: str,
+    spaces: Sequence[str],
+    peaks: PeakSettings,
+) -> dict[str, GroupJob]:
+    """All that there is to do for a group, by the names of the steps."""
+    jobs = [
+        *_agreement_jobs(runs, models, reference),
+        *_rescan_jobs(runs, models),
+        *_mean_jobs(runs, models, spaces, peaks),
+        *_region_jobs(runs, models),
+    ]
+    return {f"{job.table}_{index}": job for index, job in enumerate(jobs)}
+
+
+def init_group_wf(jobs: Mapping[str, GroupJob], scratch: Path, threads: int) -> Workflow:
+    """One step per job, which is run again if one of its runs has changed."""
+    workflow = Workflow("group_wf", base_dir=str(scratch))
+    for name, job in jobs.items():
+        fingerprint = repr((__version__, [run.qc for run in job.runs]))
+        step = job.kind(source=job.source, fingerprint=fingerprint, **job.inputs)
+        workflow.add_nodes([step_node(step, name, job.title, threads)])
+    return workflow
+
+
+def _agreement_jobs(
+    runs: Sequence[StoredRun], models: Sequence[str], reference: str
+) -> Iterator[GroupJob]:
+    for run in runs:
+        others = [model for model in own_models(run, models) if model != reference]
+        if others and reference in run.models:
+            inputs = {"derivatives": run.names.output_dir, "models": others, "reference": reference}
+            labels = {**run_labels(run), "reference": reference}
+            title = f"comparing with {reference}"
+            yield GroupJob("agreement", CompareModels, run.source, title, [run], inputs, labels)
+
+
+def _rescan_jobs(runs: Sequence[StoredRun], models: Sequence[str]) -> Iterator[GroupJob]:
+    for first, run in rescans(runs, models):
+        if shared := own_models(run, own_models(first, models)):
+            yield GroupJob(
+                "consistency",
+                CompareRescan,
+                run.source,
+                f"comparing with {first.source}",
+                [first, run],
+                {"derivatives": run.names.output_dir, "first": first.source, "models": shared},
+                {**run_labels(run), "first": first.source},
+            )
+
+
+def _mean_jobs(
+    runs: Sequence[StoredRun], models: Sequence[str], spaces: Sequence[str], peaks: PeakSettings
+) -> Iterator[GroupJob]:
+    for space in spaces:
+        sound = [
+            run
+            for run in runs
+            if not run.wrong_gradients and run.registration(space).get("Plausible")
+        ]
+        members = {m: [r for r in sound if m in r.models and space in r.spaces(m)] for m in models}
+        every = [run for run in sound if any(run in group for group in members.values())]
+        source = f"{space_entities(space)}_stat-mean"
+        for model, group in {"tensor": every, **members}.items():
+            if group:
+                names = [run.in_space(space) for run in group]
+                inputs = {"runs": names, "model": model, "peaks": peaks}
+                yield GroupJob("means", Average, source, f"averaging {model}", group, inputs)
+
+
+def _region_jobs(runs: Sequence[StoredRun], models: Sequence[str]) -> Iterator[GroupJob]:
+    if own := [run for run in runs if any(map(run.atlases, own_models(run, models)))]:
+        inputs = {
+            "derivatives": own[0].names.output_dir,
+            "runs": [run.source for run in own],
+            "models": list(models),
+        }
+        title = "gathering regions"
+        yield GroupJob("connectome_consistency", GatherRegions, "group", title, own, inputs)

@@ -1,0 +1,133 @@
+"""From fODFs and atlases to tractograms, connectivity matrices and regional tables."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from nipype.interfaces.utility import Merge
+from nipype.pipeline import Node, Workflow
+
+from fodbids.connectome.atlases import Atlas, find_atlases, require_distinct
+from fodbids.errors import InputError
+from fodbids.interfaces.connectome import MeasureRegions, PlaceAtlas
+from fodbids.interfaces.tracking import Track
+from fodbids.settings import DEFAULT_MODEL, TrackSettings
+from fodbids.workflows.nodes import fields_node, gather, step_node
+from fodbids.workflows.spaces import init_registration_wf
+
+_SHARED = ("b0_file", "mask_file", "fa_file", "md_file")
+_PER_MODEL = {"fod": "fod_file", "peaks": "peaks_file", "maps": "map_files", "fit": "fit"}
+_PER_TEMPLATE = ("registration", "inverse_warp")
+
+
+def init_connectome_wf(
+    *,
+    name: str = "connectome_wf",
+    atlases: Sequence[str | Path | Atlas],
+    models: Sequence[str] = (DEFAULT_MODEL,),
+    tracking: str = TrackSettings.method,
+    streamlines: int = TrackSettings.count,
+    tracking_cutoff: float = TrackSettings.cutoff,
+    tract_formats: Sequence[str] = TrackSettings.formats,
+    tissue_rules: bool = TrackSettings.tissue_rules,
+    seed: int = 0,
+    registered: Sequence[str] = (),
+    stem: str = "",
+    omp_nthreads: int = 1,
+) -> Workflow:
+    """Place each atlas on the scan, then track through each model and measure the regions.
+
+    Streamlines are counted as they are made, so this workflow does the tracking: give
+    `init_fod_wf` `tracking="none"`. The arguments mean what the command's flags do. The scan is
+    registered to each atlas's template as by `init_registration_wf`, which takes `stem`, unless
+    that template's label is among the `registered`.
+
+    Inputs
+    ------
+    mask_file, fa_file, md_file, fod_<model> : on one grid, as from `init_fod_wf`.
+    b0_file : needed for a registration.
+    maps_<model> : the model's further maps, without which no tissue rules apply.
+    peaks_<model>, fit_<model> : optional; the second spares reading the model's images.
+    registration_<label>, inverse_warp_<label> : for each of the `registered`.
+
+    Outputs
+    -------
+    label_files : one per atlas that could be placed, with its TSV of names beside it.
+    tractogram_files : one per model and format; none if `tracking` is "none".
+    matrix_files : count, length and FA for each model and atlas; likewise.
+    table_files : one per model and atlas.
+    """
+    chosen = _find(atlases)
+    models = list(dict.fromkeys([models] if isinstance(models, str) else models))
+    rules = TrackSettings(
+        tracking, streamlines, tracking_cutoff, tuple(tract_formats), tissue_rules
+    )
+    workflow = Workflow(name)
+    inputnode = fields_node(
+        "inputnode",
+        [*_SHARED]
+        + [f"{kind}_{model}" for model in models for kind in _PER_MODEL]
+        + [f"{kind}_{label}" for label in registered for kind in _PER_TEMPLATE],
+    )
+    outputnode = fields_node(
+        "outputnode", ["label_files", "tractogram_files", "matrix_files", "table_files"]
+    )
+    labels = _place(workflow, inputnode, chosen, registered, stem)
+    workflow.connect(labels, "out", outputnode, "label_files")
+
+    def feed(node: Node, model: str, *shared: str) -> None:
+        own = [(f"{kind}_{model}", field) for kind, field in _PER_MODEL.items()]
+        own += [(field, field) for field in ("mask_file", *shared)]
+        workflow.connect([(inputnode, node, own), (labels, node, [("out", "label_files")])])
+
+    tracks, tables = [], []
+    for model in models:
+        title = f"measuring regions with {model}"
+        tables.append(step_node(MeasureRegions(model=model), f"regions_{model}", title))
+        feed(tables[-1], model, "fa_file", "md_file")
+        if tracking != "none":
+            step, title = Track(model=model, tracking=rules, seed=seed), f"tracking through {model}"
+            tracks.append(step_node(step, f"track_{model}", title, omp_nthreads))
+            feed(tracks[-1], model, "fa_file")
+    for nodes, field in (
+        (tracks, "tractogram_files"),
+        (tracks, "matrix_files"),
+        (tables, "table_files"),
+    ):
+        gather(workflow, [(node, field) for node in nodes], outputnode, field)
+    return workflow
+
+
+def _find(atlases: Sequence[str | Path | Atlas]) -> list[Atlas]:
+    given = [atlases] if isinstance(atlases, str | Path | Atlas) else atlases
+    found = [
+        one if isinstance(one, Atlas) else find_atlases([one])[0] for one in dict.fromkeys(given)
+    ]
+    if not found:
+        raise InputError("a connectome needs at least one atlas")
+    require_distinct(found)
+    return found
+
+
+def _place(
+    workflow: Workflow, inputnode: Node, atlases: list[Atlas], registered: Sequence[str], stem: str
+) -> Node:
+    """Add the steps that bring the atlases to the scan; return the node that lists their labels."""
+    sources = {label: (inputnode, f"{{}}_{label}") for label in registered}
+    merge = Node(Merge(len(atlases)), "gather_labels", run_without_submitting=True)
+    for number, atlas in enumerate(atlases, 1):
+        step = PlaceAtlas(atlas=atlas, atlas_files=atlas.files)
+        place = step_node(step, f"atlas_{atlas.label}", f"placing the atlas {atlas.label}")
+        workflow.connect(inputnode, "mask_file", place, "mask_file")
+        workflow.connect(place, "label_file", merge, f"in{number}")
+        if not (template := atlas.template):
+            continue
+        if template.label not in sources:
+            name = f"registration_{template.label}_wf"
+            registration = init_registration_wf(name=name, template=template, stem=stem)
+            for field in ("b0_file", "fa_file", "mask_file"):
+                workflow.connect(inputnode, field, registration, f"inputnode.{field}")
+            sources[template.label] = (registration, "outputnode.{}_file")
+        source, pattern = sources[template.label]
+        for kind in _PER_TEMPLATE:
+            workflow.connect(source, pattern.format(kind), place, f"{kind}_file")
+    return merge

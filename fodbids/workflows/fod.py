@@ -1,0 +1,113 @@
+"""From a diffusion scan to fODFs, peaks and tractograms."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline import Workflow
+
+from fodbids.estimators.registry import MODELS
+from fodbids.interfaces.estimate import Estimate
+from fodbids.interfaces.prepare import SCAN_FIELDS, Calibrate, MapTensor, ReadScan
+from fodbids.interfaces.tracking import Track
+from fodbids.reading.settings import ReadSettings
+from fodbids.settings import DEFAULT_MODEL, PeakSettings, TrackSettings, require_choice
+from fodbids.workflows.nodes import fields_node, gather, step_node
+
+_PER_MODEL = {"fod": "fod_file", "peaks": "peaks_file", "maps": "map_files", "fit": "stash"}
+
+
+def init_fod_wf(
+    *,
+    name: str = "fod_wf",
+    models: Sequence[str] = (DEFAULT_MODEL,),
+    model_files: Mapping[str, str | Path] | None = None,
+    model_cache: str | Path | None = None,
+    response: str | Path | None = None,
+    peak_method: str = PeakSettings.method,
+    peak_count: int = PeakSettings.count,
+    peak_threshold: float = PeakSettings.threshold,
+    tracking: str = TrackSettings.method,
+    streamlines: int = TrackSettings.count,
+    tracking_cutoff: float = TrackSettings.cutoff,
+    tract_formats: Sequence[str] = TrackSettings.formats,
+    tissue_rules: bool = TrackSettings.tissue_rules,
+    seed: int = 0,
+    omp_nthreads: int = 1,
+    **reading: Any,
+) -> Workflow:
+    """Read a scan, map its tensor and calibrate it; then fit each model and track through it.
+
+    The arguments mean what the command's flags do. `model_files` maps models to their weights,
+    and `reading` takes the fields of `ReadSettings`, such as `shells` or `bvec_convention`.
+
+    Inputs
+    ------
+    dwi_file, bval_file, bvec_file : the scan, already corrected.
+    mask_file : optional; without it the mask is estimated.
+    findings_file : optional, from `init_correction_wf`.
+    run : in place of these, a run that was found in a dataset.
+
+    Outputs
+    -------
+    fod_files, peaks_files : one per model.
+    tractogram_files : one per model and format; none if `tracking` is "none".
+    mask_file, b0_file, fa_file, md_file, response_file : what the models share.
+    fod_<model>, peaks_<model>, maps_<model>, fit_<model> : one model's fODFs, peaks, list of
+        further maps, and stash. These do not wait for the other models.
+    """
+    models = list(dict.fromkeys([models] if isinstance(models, str) else models))
+    for model in (*models, *(model_files or ())):
+        require_choice("model", model, models if model in MODELS else MODELS)
+    peaks = PeakSettings(peak_method, peak_count, peak_threshold)
+    rules = TrackSettings(
+        tracking, streamlines, tracking_cutoff, tuple(tract_formats), tissue_rules
+    )
+
+    workflow = Workflow(name)
+    inputnode = fields_node("inputnode", SCAN_FIELDS)
+    outputnode = fields_node(
+        "outputnode",
+        ["fod_files", "peaks_files", "tractogram_files"]
+        + ["mask_file", "b0_file", "fa_file", "md_file", "response_file"]
+        + [f"{kind}_{model}" for model in models for kind in _PER_MODEL],
+    )
+    read = step_node(ReadScan(settings=ReadSettings(**reading)), "read", "reading", omp_nthreads)
+    tensor = step_node(MapTensor(), "tensor", "fitting tensors", omp_nthreads)
+    calibrate = step_node(Calibrate(**_absolute(response=response)), "calibrate", "calibrating")
+    workflow.connect(
+        [
+            (inputnode, read, [(field, field) for field in SCAN_FIELDS]),
+            (read, tensor, [("stash", "scan")]),
+            (read, calibrate, [("stash", "scan")]),
+            (read, outputnode, [("mask_file", "mask_file"), ("b0_file", "b0_file")]),
+            (tensor, outputnode, [("fa_file", "fa_file"), ("md_file", "md_file")]),
+            (calibrate, outputnode, [("response_file", "response_file")]),
+        ]
+    )
+    fits, tracks = [], []
+    for model in models:
+        files = _absolute(model_file=(model_files or {}).get(model), model_cache=model_cache)
+        estimate = Estimate(model=model, peaks=peaks, seed=seed, **files)
+        fits.append(fit := step_node(estimate, f"fit_{model}", f"fitting {model}", omp_nthreads))
+        workflow.connect(read, "stash", fit, "scan")
+        workflow.connect(calibrate, "stash", fit, "calibration")
+        for kind, output in _PER_MODEL.items():
+            workflow.connect(fit, output, outputnode, f"{kind}_{model}")
+        if tracking != "none":
+            trace, title = (
+                Track(model=model, tracking=rules, seed=seed),
+                f"tracking through {model}",
+            )
+            tracks.append(track := step_node(trace, f"track_{model}", title, omp_nthreads))
+            workflow.connect(fit, "stash", track, "fit")
+    gather(workflow, [(fit, "fod_file") for fit in fits], outputnode, "fod_files")
+    gather(workflow, [(fit, "peaks_file") for fit in fits], outputnode, "peaks_files")
+    gather(workflow, [(t, "tractogram_files") for t in tracks], outputnode, "tractogram_files")
+    return workflow
+
+
+def _absolute(**paths: str | Path | None) -> dict[str, str]:
+    """The paths that are given, in a form that holds once a node changes directory."""
+    return {name: os.path.abspath(path) for name, path in paths.items() if path}

@@ -1,0 +1,101 @@
+"""From a scan's space to a template's."""
+
+from collections.abc import Sequence
+
+from nipype.pipeline import Workflow
+
+from fodbids.interfaces.spaces import Register, WarpFods, WarpMaps
+from fodbids.io.templates import Template, find_template
+from fodbids.settings import DEFAULT_MODEL, PeakSettings
+from fodbids.workflows.nodes import fields_node, gather, step_node
+
+_ANATOMY = ("b0_file", "fa_file", "mask_file")
+_REGISTRATION = ("registration_file", "transform_file", "warp_file", "inverse_warp_file")
+
+
+def init_registration_wf(
+    *, name: str = "registration_wf", template: str | Template, stem: str = ""
+) -> Workflow:
+    """Register a scan nonlinearly to a template, named as for `--output-spaces`.
+
+    `stem` is what precedes `space-` in file names; by default, the mask's entities.
+
+    Inputs
+    ------
+    b0_file, fa_file, mask_file : on one grid, as from `init_fod_wf`.
+
+    Outputs
+    -------
+    registration_file : JSON that says whether the result is `Plausible`, or else the `Reason`.
+    transform_file, warp_file, inverse_warp_file : the affine, and MRtrix3 deformation fields
+        that bring images to the template and back. They stay unset if the registration fails.
+    """
+    template = find_template(template) if isinstance(template, str) else template
+    workflow = Workflow(name)
+    inputnode = fields_node("inputnode", _ANATOMY)
+    outputnode = fields_node("outputnode", _REGISTRATION)
+    step, label = Register(template=template, stem=stem), template.label
+    register = step_node(step, f"register_{label}", f"registering to {label}")
+    workflow.connect(
+        [(inputnode, register, _same(_ANATOMY)), (register, outputnode, _same(_REGISTRATION))]
+    )
+    return workflow
+
+
+def init_spaces_wf(
+    *,
+    name: str = "spaces_wf",
+    template: str | Template,
+    models: Sequence[str] = (DEFAULT_MODEL,),
+    peak_method: str = PeakSettings.method,
+    peak_count: int = PeakSettings.count,
+    peak_threshold: float = PeakSettings.threshold,
+    seed: int = 0,
+    stem: str = "",
+    omp_nthreads: int = 1,
+) -> Workflow:
+    """Register as `init_registration_wf` does, and take FA and each model's fODFs along.
+
+    Inputs
+    ------
+    b0_file, fa_file, mask_file, fod_<model> : on one grid, as from `init_fod_wf`.
+
+    Outputs
+    -------
+    registration_file, transform_file, warp_file, inverse_warp_file : of the registration.
+    mask_file, fa_file : in the template.
+    fod_files, peaks_files : in the template, one per model.
+    """
+    template = find_template(template) if isinstance(template, str) else template
+    models = list(dict.fromkeys([models] if isinstance(models, str) else models))
+    peaks, label = PeakSettings(peak_method, peak_count, peak_threshold), template.label
+    workflow, plain = Workflow(name), ("mask_file", "fa_file")
+    inputnode = fields_node("inputnode", [*_ANATOMY, *(f"fod_{model}" for model in models)])
+    outputnode = fields_node("outputnode", [*_REGISTRATION, *plain, "fod_files", "peaks_files"])
+    registration = init_registration_wf(template=template, stem=stem)
+    warp = ("outputnode.warp_file", "warp_file")
+    step = WarpMaps(template=template, stem=stem)
+    maps = step_node(step, f"warp_{label}", f"resampling FA to {label}")
+    workflow.connect(
+        [
+            (inputnode, registration, [(field, f"inputnode.{field}") for field in _ANATOMY]),
+            (registration, outputnode, [(f"outputnode.{f}", f) for f in _REGISTRATION]),
+            (registration, maps, [warp]),
+            (inputnode, maps, _same(plain)),
+            (maps, outputnode, _same(plain)),
+        ]
+    )
+    nodes = []
+    for model in models:
+        fods = WarpFods(template=template, stem=stem, model=model, peaks=peaks, seed=seed)
+        title = f"resampling {model} to {label}"
+        nodes.append(node := step_node(fods, f"warp_{label}_{model}", title, omp_nthreads))
+        own = [(f"fod_{model}", "fod_file"), ("mask_file", "mask_file")]
+        workflow.connect([(registration, node, [warp]), (inputnode, node, own)])
+    for kind in ("fod", "peaks"):
+        gather(workflow, [(node, f"{kind}_file") for node in nodes], outputnode, f"{kind}_files")
+    return workflow
+
+
+def _same(fields: Sequence[str]) -> list[tuple[str, str]]:
+    return [(field, field) for field in fields]

@@ -1,0 +1,72 @@
+from dataclasses import replace
+
+import numpy as np
+
+from fodbids.core import harmonics
+from fodbids.core.calibration import calibrate
+from fodbids.core.sphere import hemisphere, unit
+from fodbids.estimators.deep.evidence import Y00
+from fodbids.simulation import processing
+from fodbids.simulation.anatomy import random_anatomy
+from fodbids.simulation.protocols import as_played, random_gradients
+from fodbids.simulation.tissue import random_block
+
+
+def test_simulated_truth_explains_the_simulated_signal():
+    agreement = []
+    for seed in range(7):
+        scan, fod = random_block(np.random.default_rng(seed), 12)
+        shells = scan.gradients.shells
+        scan = scan.take((shells == 0) | (shells == shells[-1]))
+        outer = ~scan.gradients.is_b0
+        predicted = fod[:, 1:] @ calibrate(scan).convolution(scan.gradients)[outer, 1:].T
+        measured = scan.signal[:, outer] - scan.signal[:, outer].mean(1, keepdims=True)
+        agreement.append(np.corrcoef(predicted.ravel(), measured.ravel())[0, 1])
+    assert np.median(agreement) > 0.5
+
+
+def test_bundles_fill_the_white_matter_on_every_kind_of_grid():
+    anatomies = [random_anatomy(np.random.default_rng(seed), 9) for seed in range(40)]
+    assert max(anatomy.zooms[2] for anatomy in anatomies) > 3
+    assert max(anatomy.upsampling for anatomy in anatomies) > 1
+    for anatomy in anatomies:
+        filled = anatomy.loose.copy()
+        for voxels, fod in anatomy.bundles:
+            filled[voxels] += fod[:, 0] / Y00
+        np.testing.assert_allclose(anatomy.fractions.sum(1), 1, atol=1e-4)
+        assert np.percentile(np.abs(filled - anatomy.fractions[:, 0]), 99) < 1e-3
+
+
+def test_some_tables_have_holes_and_some_are_not_what_was_played():
+    rng, holes, spreads = np.random.default_rng(0), [], []
+    for _ in range(80):
+        table = random_gradients(rng)
+        weighted = ~table.is_b0
+        holes.append(np.abs(hemisphere(300) @ table.directions[weighted].T).max(1).min())
+        spreads.append(np.ptp(as_played(table, rng).bvals[weighted] / table.bvals[weighted]))
+    assert min(holes) < np.cos(np.radians(40)) < np.cos(np.radians(25)) < np.median(holes)
+    assert np.median(spreads) == 0 and max(spreads) > 0.14
+
+
+def test_denoising_keeps_a_signal_of_low_rank():
+    rng = np.random.default_rng(0)
+    clean = 5 * rng.normal(size=(9, 8, 7, 3)) @ rng.normal(size=(3, 40))
+    noisy = clean + rng.normal(size=clean.shape)
+    assert 0.25 < (processing.denoise(noisy, 5) - clean).std() < 0.4
+
+
+def test_a_coarser_grid_and_back_leaves_a_ramp_in_place():
+    ramp = np.indices((12, 12, 12), np.float32).sum(0)[..., None]
+    coarse = processing.coarsen(ramp, 2)
+    assert coarse.shape == (6, 6, 6, 1)
+    back = processing.upsample(coarse, (12, 12, 12), cubic=False)
+    np.testing.assert_allclose(back[1:-1, 1:-1, 1:-1], ramp[1:-1, 1:-1, 1:-1], atol=1e-4)
+
+
+def test_fibres_join_bundles_that_nearly_coincide_and_drop_slight_ones():
+    axes = unit(np.array([[1, 0, 0.1], [-1, 0, 0.1], [0, 1.0, 0], [0, 0.3, 1]]))
+    parts = harmonics.basis(axes) * np.array([0.3, 0.3, 0.3, 0.1])[:, None]
+    bundles = [(np.array([0]), part[None]) for part in parts]
+    anatomy = replace(random_anatomy(np.random.default_rng(0), 6), bundles=bundles)
+    found = np.abs(anatomy.fibres()[0])
+    np.testing.assert_allclose(found[found.any(1)], [[0.6, 0, 0], [0, 0.3, 0]], atol=0.004)

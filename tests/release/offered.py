@@ -1,0 +1,50 @@
+"""Record the names and flags of the installed fodbids: `python tests/release/offered.py`."""
+
+import inspect
+import io
+import pkgutil
+import re
+from contextlib import redirect_stdout, suppress
+from importlib import import_module
+from pathlib import Path
+
+import fodbids
+from fodbids.cli.main import main
+
+COMMANDS = ["", "train", "benchmark", "demo"]
+COMMANDS += [f"microscopy {action}" for action in ("odf", "phantom", "sweep")]
+
+
+def arguments(thing):
+    """Names in order: `a` is required, `a=` has a default, and `*` ends the positional ones."""
+    try:
+        parameters = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    words = [p.name + "=" * (p.default is not p.empty) for p in named]
+    words.insert(sum(p.kind != p.KEYWORD_ONLY for p in named), "*")
+    return words[:-1] if words[-1] == "*" else words
+
+
+def flags(command):
+    with redirect_stdout(shown := io.StringIO()), suppress(SystemExit):
+        main([*command.split(), "--help"])
+    return sorted(set(re.findall(r"(?<![\w-])--[a-z][\w-]*[a-z]", shown.getvalue())))
+
+
+def lines():
+    for found in pkgutil.walk_packages(fodbids.__path__, "fodbids."):
+        for name, thing in vars(import_module(found.name)).items():
+            if (
+                name[0] != "_"
+                and callable(thing)
+                and getattr(thing, "__module__", "") == found.name
+            ):
+                yield " ".join([f"{found.name}:{name}", *arguments(thing)])
+    for command in COMMANDS:
+        yield " ".join(["$", *command.split(), *flags(command)])
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name(f"{fodbids.__version__}.txt").write_text("\n".join(lines()) + "\n")
