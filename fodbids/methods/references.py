@@ -138,7 +138,7 @@ Magnetic Resonance in Medicine | 67 | 844-855 | 2012
 
 Rokem, A.; Yeatman, J. D.; Pestilli, F.; others
 Evaluating the accuracy of diffusion MRI models in white matter
-PLoS ONE | 10 | | 2015
+PLoS ONE | 10 | e0123272 | 2015
 
 Scherrer, B.; Taquet, M.; Warfield, S. K.
 Reliable selection of the number of fascicles in diffusion images by estimation of the \
@@ -166,7 +166,7 @@ Magnetic Resonance in Medicine | 77 | 285-299 | 2017
 
 Yao, T.; Rheault, F.; Cai, L. Y.; others
 Deep constrained spherical deconvolution for robust harmonization
-Proceedings of SPIE | 12464 | | 2023
+Proceedings of SPIE | 12464 | 124640W | 2023
 
 Yarkoni, T.; Markiewicz, C. J.; de la Vega, A.; others
 PyBIDS: Python tools for BIDS datasets
