@@ -107,12 +107,14 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16) -> Anatomy:
     points = (np.indices(fine).reshape(3, -1).T - (np.array(fine) - 1) / 2) * zooms / [1, 1, layers]
     disorder = rng.uniform(0, 0.15) if rng.random() < 0.32 else rng.uniform(0.3, 1)
     # In scans of 2 to 4 mm, a brain's anisotropy changes within two or three voxels.
-    fineness = upsampling * (log_uniform(rng, 0.4, 0.85) if disorder >= 0.3 else 1)
+    fineness = upsampling * (log_uniform(rng, 0.36, 0.85) if disorder >= 0.3 else 1)
     space = _Space(fine, (points / fineness).astype(np.float32), fineness, rng)
     cortex = None
     if disorder >= 0.3 and rng.random() < 0.8:
         cortex = space.surface(rng.uniform(-0.6, 0.7), rng.uniform(1.8, 4))
-    strands, filled = _fill(space, disorder, cortex)
+    # Mostly it is the amount of a brain's fibres that changes so quickly, not their direction.
+    calm = rng.uniform(0.4, 1) if disorder >= 0.3 and rng.random() < 0.8 else 0.0
+    strands, filled = _fill(space, disorder, calm, cortex)
     white, fluid = np.minimum(filled, 1), np.zeros_like(filled)
     if cortex:
         depth, normals = cortex
@@ -129,15 +131,18 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16) -> Anatomy:
     water, tumour, infarct = _lesion(space)
     fluid = 1 - (1 - fluid) * (1 - water)
     white *= (1 - fluid) * (1 - tumour)
-    loose = white * disorder * rng.uniform(0, 0.4) * space.region(0, rng.uniform(1.2, 3))
+    glia = disorder * rng.uniform(0, 0.4) + calm * rng.uniform(0.1, 0.5)
+    loose = white * glia * space.region(0, rng.uniform(1, 3))
 
     total = np.full(len(white), 1e-9, np.float32)
     for voxels, density, _ in strands:
         total[voxels] += density
+    loose = np.where(total > 1e-6, loose, white)
     scale = (white - loose) / total / layers
     bundles = []
+    spread = _spread(calm * rng.uniform(0, 0.04) * space.region(0.2, rng.uniform(1.2, 3))[:, None])
     for voxels, density, sh in strands:
-        part = sh * (density * scale[voxels]).astype(np.float32)[:, None]
+        part = sh * spread[voxels] * (density * scale[voxels]).astype(np.float32)[:, None]
         if layers > 1 and len(voxels):
             voxels, starts = np.unique(voxels // layers, return_index=True)
             part = np.add.reduceat(part, starts)
@@ -160,31 +165,41 @@ def _random_grid(rng: np.random.Generator, edge: int) -> tuple[tuple[int, ...], 
 
 
 def _fill(
-    space: _Space, disorder: float, cortex: tuple[np.ndarray, np.ndarray] | None
+    space: _Space, disorder: float, calm: float, cortex: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], np.ndarray]:
-    """Bundles, each as voxels, weights and unit fODFs, and how many there are at each point."""
+    """Bundles, each as voxels, weights and unit fODFs, and how many there are at each point.
+
+    As `calm` goes from 0 to 1 they straighten, and a few dominate while the rest grow diffuse.
+    """
     rng = space.rng
     girth = log_uniform(rng, 1.6, 4.5) * (1 + 0.4 * disorder) / min(space.fineness, 1) ** 0.5
-    crowding = rng.uniform(0.25, 1.3) + disorder * rng.uniform(1.2, 4.2)
+    crowding = rng.uniform(0.25, 1.3) + disorder * (1 - 0.3 * calm) * rng.uniform(1.2, 4.2)
+    inequality = log_uniform(rng, 0.05, 0.45) + 0.7 * disorder + 0.7 * calm
     strands: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
     filled = np.zeros(len(space.points), np.float32)
     while filled.mean() < crowding and len(strands) < 48:
-        voxels, density, sh = _bundle(space, girth, disorder, cortex)
+        voxels, density, sh = _bundle(space, girth, disorder, calm, cortex)
         filled[voxels] += density
-        strands.append((voxels, density * np.exp(rng.normal(0, 0.12 + 0.8 * disorder)), sh))
+        rank = rng.normal()
+        spread = _spread(calm * rng.uniform(0, 0.03) * expit(-2 * rank))
+        strands.append((voxels, density * np.exp(inequality * rank), sh * spread))
     return strands, filled
 
 
 def _bundle(
-    space: _Space, girth: float, disorder: float, cortex: tuple[np.ndarray, np.ndarray] | None
+    space: _Space,
+    girth: float,
+    disorder: float,
+    calm: float,
+    cortex: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A tube or sheet along an arc: its voxels, how full they are, and their unit fODFs."""
     rng, points = space.rng, space.points
     frame = Rotation.random(rng=rng).as_matrix().astype(np.float32)
     x, y, z = ((points - points[rng.integers(len(points))]) @ frame).T
-    bend = log_uniform(rng, 6 - 3 * disorder, 90)
+    bend = log_uniform(rng, 6 - 3 * disorder + 7 * calm, 90)
     turned, outward = np.arctan2(z, x + bend), np.hypot(x + bend, z) - bend
-    flare = rng.normal(0, 0.003 + 0.07 * disorder, 2).astype(np.float32)
+    flare = rng.normal(0, 0.003 + 0.07 * disorder * (1 - 0.5 * calm), 2).astype(np.float32)
     radii = girth * np.exp(rng.normal(0, 0.3) + disorder * rng.normal(0.1, 0.6, 2))
     widths = radii.astype(np.float32)[:, None] * np.exp(
         np.outer(flare, turned * bend).clip(-1, 0.8)
@@ -200,11 +215,12 @@ def _bundle(
     splay = np.clip(np.column_stack([outward[voxels], y[voxels]]) * flare, -1, 1)
     sin, cos = np.sin(turned), np.cos(turned)
     axes = np.column_stack([splay[:, 0] * cos - sin, splay[:, 1], splay[:, 0] * sin + cos])
-    axes = unit(unit(axes) @ frame.T + disorder * rng.uniform(0.05, 0.3) * fields[:, :3])
+    wobble = disorder * (1 - 0.85 * calm) * rng.uniform(0.05, 0.3)
+    axes = unit(unit(axes) @ frame.T + wobble * fields[:, :3])
     if cortex:  # beneath the cortex, fibres run along it
         depth, normals = cortex[0][voxels], cortex[1][voxels]
         towards = (axes * normals).sum(1) * np.exp(-0.5 * ((depth + 0.7) / 1.5) ** 2)
-        axes = unit(axes - rng.uniform(0.2, 0.9) * towards[:, None] * normals)
+        axes = unit(axes - (1 - 0.75 * calm) * rng.uniform(0.2, 0.9) * towards[:, None] * normals)
         density = density * (0.02 + expit(-2 * depth))
     # Fibres fan within a voxel too: three strands, spread in one plane.
     sideways = unit(np.cross(axes, rng.normal(size=3) + 0.4 * fields[:, 2::-1]))
@@ -220,9 +236,14 @@ def _radial(
     """The widely spread fibres that cross the cortex."""
     voxels = np.flatnonzero(depth > -2)
     axes = unit(normals[voxels] + 0.2 * space.fields(3, 1.2)[voxels]).astype(np.float32)
-    spread = np.exp(-space.rng.uniform(0.02, 0.1) * _DEGREE * (_DEGREE + 1), dtype=np.float32)
+    spread = _spread(space.rng.uniform(0.02, 0.1))
     density = space.rng.uniform(0.3, 1.5) * expit(2 * depth[voxels])
     return voxels, density, harmonics.basis(axes) * spread
+
+
+def _spread(time: float | np.ndarray) -> np.ndarray:
+    """(..., 45) gains that disperse an fODF, as diffusion on the sphere does."""
+    return np.exp(-time * _DEGREE * (_DEGREE + 1), dtype=np.float32)
 
 
 def _lesion(space: _Space) -> np.ndarray:

@@ -37,6 +37,23 @@ def test_bundles_fill_the_white_matter_on_every_kind_of_grid():
         assert np.percentile(np.abs(filled - anatomy.fractions[:, 0]), 99) < 1e-3
 
 
+def test_in_rough_tissue_order_4_is_nearly_as_smooth_as_order_2():
+    ratios = []
+    for seed in range(30):
+        anatomy = random_anatomy(np.random.default_rng(seed), 10)
+        if anatomy.disorder >= 0.3:
+            fod = np.zeros((len(anatomy.fractions), 45))
+            for voxels, part in anatomy.bundles:
+                fod[voxels] += part
+            fod = fod.reshape(*anatomy.shape, 45)
+            two, four = (
+                np.vdot(order[2:], order[:-2]) / np.vdot(order[2:], order[2:])
+                for order in (fod[..., 1:6], fod[..., 6:15])
+            )
+            ratios.append(four / two)
+    assert 0.8 < np.median(ratios) < 1  # brains have about 0.9
+
+
 def test_some_tables_have_holes_and_some_are_not_what_was_played():
     rng, holes, spreads = np.random.default_rng(0), [], []
     for _ in range(80):
