@@ -34,9 +34,7 @@ def find_peaks(
         # The grid misses the summit of a peak, so its own threshold is lower.
         floor = np.maximum(0.8 * threshold * top, 0)
         is_flat = top - amplitudes.min(0) <= 1e-4 * np.abs(top)
-        is_maximum = amplitudes > np.where(is_flat, np.inf, floor)
-        for neighbour in neighbours.T:
-            is_maximum &= amplitudes >= amplitudes[neighbour]
+        is_maximum = _maxima(amplitudes, neighbours, np.where(is_flat, np.inf, floor))
         starts, voxels = np.divmod(np.flatnonzero(is_maximum), len(block))
         found, heights = np.zeros((len(block), count, 3)), np.zeros((len(block), count))
         tensors = (block @ to_tensor).astype(np.float32)
@@ -44,7 +42,7 @@ def find_peaks(
         heights[heights < threshold * heights[:, :1]] = 0
         peaks[part] = found * heights[..., None]
 
-    workers.map(work, len(sh), 256)
+    workers.map(work, len(sh), 512)
     return peaks
 
 
@@ -54,6 +52,19 @@ def _grid(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     axes = sphere.hemisphere(10 * max(order, 6) ** 2)
     nearest = [np.argpartition(-np.abs(axes @ axis), range(7))[1:7] for axis in axes]
     return axes, np.array(nearest), harmonics.basis(axes, order).astype(np.float32, order="C")
+
+
+@njit(cache=True, nogil=True)
+def _maxima(amplitudes: np.ndarray, neighbours: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Where (axes, B) amplitudes are above a (B,) floor and below none of their six neighbours."""
+    found = np.empty(amplitudes.shape, np.bool_)
+    for axis in range(len(amplitudes)):
+        near, own, out = neighbours[axis], amplitudes[axis], found[axis]
+        a, b, c = amplitudes[near[0]], amplitudes[near[1]], amplitudes[near[2]]
+        d, e, f = amplitudes[near[3]], amplitudes[near[4]], amplitudes[near[5]]
+        for i in range(len(own)):
+            out[i] = (own[i] > floor[i]) & (own[i] >= max(a[i], b[i], c[i], d[i], e[i], f[i]))
+    return found
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -2,8 +2,9 @@
 
 import glob
 import json
+import math
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from fodbids import __version__
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.io.atomic import replacing
-from fodbids.io.images import save_image
+from fodbids.io.images import save_volumes
 from fodbids.io.naming import BIDS_VERSION, entities, sidecar_of, spatial_fields, xform_code
 
 _DERIVED_ENTITIES = ("desc", "model", "param", "track", "seg", "meas")
@@ -50,13 +51,29 @@ class MaskedImage:
     values: np.ndarray
     sidecar: Mapping[str, Any]
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The type in which the values are stored."""
+        return np.dtype(np.uint8 if self.values.dtype == bool else np.float32)
+
+    def shape(self, mask: np.ndarray) -> tuple[int, ...]:
+        """The image's three sizes, or four."""
+        return mask.shape + (math.prod(self.values.shape[1:]),) * (self.values.ndim > 1)
+
+    def volumes(self, mask: np.ndarray) -> Iterator[np.ndarray]:
+        """Each 3D volume on the mask's grid. One array is used again for all of them."""
+        rows = np.zeros(mask.shape, np.int32)
+        rows[mask] = np.arange(len(self.values))
+        order, places = rows.T[mask.T], np.flatnonzero(mask.T)  # a file has x running fastest
+        values, flat = self.values.reshape(len(order), -1), np.zeros(mask.size, self.dtype)
+        for first in range(0, values.shape[1], 16):
+            for column in np.ascontiguousarray(values[order, first : first + 16].T):
+                flat[places] = column
+                yield flat.reshape(mask.shape, order="F")
+
     def volume(self, mask: np.ndarray) -> np.ndarray:
-        """The values on the mask's grid, in three dimensions or four, as they are stored."""
-        values = self.values.reshape(len(self.values), -1)
-        kind = np.uint8 if values.dtype == bool else np.float32
-        volume = np.zeros((*mask.shape, values.shape[1]), kind, order="F")
-        volume[mask] = values
-        return volume if self.values.ndim > 1 else volume[..., 0]
+        """The whole image, as it is stored."""
+        return np.stack([v.copy() for v in self.volumes(mask)], -1).reshape(self.shape(mask))
 
 
 def write_text(path: Path, text: str) -> None:
@@ -97,7 +114,7 @@ def write_images(
     def write(part: slice) -> None:
         (image,) = images[part]
         code = xform_code(image.path.name, template=template)
-        save_image(image.path, image.volume(mask), affine, code)
+        save_volumes(image.path, image.volumes(mask), image.shape(mask), image.dtype, affine, code)
         space = spatial_fields(image.path.name, voxel_sizes(affine), shared.get("Sources", ()))
         write_json(sidecar_of(image.path), {**space, **image.sidecar, **shared})
 

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -128,10 +128,23 @@ def save_image(path: Path, array: np.ndarray, affine: np.ndarray, code: str = "s
     Booleans are stored as uint8 and 64-bit types as their 32-bit kin. `code` names the space
     that the affine leads to: scanner, mni or template.
     """
+    volumes = (array[(..., *index[::-1])] for index in np.ndindex(array.shape[:2:-1]))
+    save_volumes(path, volumes, array.shape, array.dtype, affine, code)
+
+
+def save_volumes(
+    path: Path,
+    volumes: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    affine: np.ndarray,
+    code: str,
+) -> None:
+    """Like `save_image`, for an image whose 3D volumes are made one at a time."""
     narrower = {"bool": "uint8", "float16": "float32", "float64": "float32", "int64": "int32"}
-    dtype = np.dtype(narrower.get(array.dtype.name, array.dtype.name))
+    dtype = np.dtype(narrower.get(dtype.name, dtype.name))
     header = nib.Nifti1Header()
-    header.set_data_shape(array.shape)
+    header.set_data_shape(shape)
     header.set_data_dtype(dtype)
     header.set_qform(affine, code)
     header.set_sform(affine, code)
@@ -142,8 +155,8 @@ def save_image(path: Path, array: np.ndarray, affine: np.ndarray, code: str = "s
     pack = packer.compress if packed else bytes
     with replacing(Path(path)) as partial, partial.open("wb") as stream:
         stream.write(pack(header.binaryblock.ljust(header.single_vox_offset, b"\0")))
-        for index in np.ndindex(array.shape[:2:-1]):
-            stream.write(pack(array[(..., *index[::-1])].astype(dtype).tobytes("F")))
+        for volume in volumes:
+            stream.write(pack(np.ascontiguousarray(volume.T, dtype).data.cast("B")))
         if packed:
             stream.write(packer.flush())
 

@@ -49,5 +49,5 @@ def cone_angles(
         present = np.linalg.norm(peaks[part], axis=-1) > 0
         angles[part][present] = TYPICAL * np.exp(np.minimum(logs, np.log(90 / TYPICAL)))
 
-    workers.map(work, len(peaks), 512)
+    workers.map(work, len(peaks))
     return angles

@@ -79,7 +79,7 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
         sh = narrow.T @ fit
         out[part] = sh * (np.maximum(fod[part, :1], 0) / sh[:, :1])
 
-    workers.map(work, len(fod), 256)
+    workers.map(work, len(fod), 1024)
     return out
 
 

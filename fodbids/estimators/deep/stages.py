@@ -13,7 +13,6 @@ from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 
 STAGES = ("coarse", "fine")
-_CHUNK = 512  # keeps a network's activations in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +101,7 @@ def refine(
         inputs, frames = context.inputs(part)
         refined[part] = frames.to_world(inputs[:45] + forward(layers, inputs)) * context.unit(part)
 
-    workers.map(correct, len(chosen), _CHUNK)
+    workers.map(correct, len(chosen))
     return refined
 
 
