@@ -11,6 +11,7 @@ from math import sqrt
 import numpy as np
 
 from fodbids.core.ascent import compiled, shape_at, turned
+from fodbids.kernels import prefetch
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
 _BLUNTEST = 4.0  # curvature of the log amplitude; a sharp lobe of order 8 has 16
@@ -41,6 +42,25 @@ def locate(
     for n in range(8):
         shares[n] /= total
     return True
+
+
+@compiled
+def anticipate(
+    rows: np.ndarray, field: np.ndarray, tissues: np.ndarray | None, i: float, j: float, k: float
+) -> None:
+    """Start to load the voxels around a point. Waiting for them would be half of each step."""
+    a = min(max(int(i + 1), 0), rows.shape[0] - 2)
+    b = min(max(int(j + 1), 0), rows.shape[1] - 2)
+    c = min(max(int(k + 1), 0), rows.shape[2] - 2)
+    width = field.shape[1]
+    for n in range(4):  # the next along k is the next row
+        u, v = a + (n & 1), b + (n >> 1)
+        row = max(rows[u, v, c], rows[u, v, c + 1] - 1)
+        for at in range(0, 2 * width + 15, 16):
+            prefetch(field, row * width + at)
+        if tissues is not None:
+            prefetch(tissues, row * 3)
+            prefetch(tissues, row * 3 + 5)
 
 
 @compiled

@@ -6,7 +6,14 @@ import numpy as np
 
 from fodbids.core.ascent import Vector, climb, compiled, turned
 from fodbids.kernels import njit
-from fodbids.tractography.directions import blend_peaks, draw, glide, interpolate, locate
+from fodbids.tractography.directions import (
+    anticipate,
+    blend_peaks,
+    draw,
+    glide,
+    interpolate,
+    locate,
+)
 from fodbids.tractography.tissues import FLUID, SHORE, WHITE, Limits
 
 KEPT, RETRIED, TOO_SHORT, TOO_LONG, IN_FLUID, IN_WHITE = FATES = range(6)
@@ -17,6 +24,7 @@ _NO_TURN = (0.0, 0.0, 0.0)
 # A Newton step of so many radians ends within a degree or two of the maximum, and the next point
 # makes up for that. The time saved pays for the streamlines that tissue rules drop.
 _TOLERANCE = 0.15
+_AHEAD = 2.0  # steps
 _PAST = 4  # steps for which a retry goes on sideways beyond the place where it failed
 
 
@@ -127,11 +135,13 @@ def _extend(
         lead = 0.5 if table is None and n > start else 0.0
         step = _plus(heading, lead, _plus(heading, -1.0, last))
         step = _unit(_plus(step, 1.0 if n < detour else 0.0, aside))
-        at = (
-            at[0] + _dot(_get(stride, 0, 0), step),
-            at[1] + _dot(_get(stride, 1, 0), step),
-            at[2] + _dot(_get(stride, 2, 0), step),
+        step = (
+            _dot(_get(stride, 0, 0), step),
+            _dot(_get(stride, 1, 0), step),
+            _dot(_get(stride, 2, 0), step),
         )
+        at = _plus(at, 1.0, step)
+        anticipate(rows, field, tissues, *_plus(at, _AHEAD, step))
         last = heading
     return len(trail), TOO_LONG
 
