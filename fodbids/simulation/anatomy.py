@@ -107,13 +107,14 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16) -> Anatomy:
     points = (np.indices(fine).reshape(3, -1).T - (np.array(fine) - 1) / 2) * zooms / [1, 1, layers]
     disorder = rng.uniform(0, 0.15) if rng.random() < 0.32 else rng.uniform(0.3, 1)
     # In scans of 2 to 4 mm, a brain's anisotropy changes within two or three voxels.
-    fineness = upsampling * (log_uniform(rng, 0.36, 0.85) if disorder >= 0.3 else 1)
+    fineness = log_uniform(rng, 0.25, 0.8) if disorder >= 0.3 else min(rng.uniform(0.45, 1.7), 1)
+    fineness *= upsampling
     space = _Space(fine, (points / fineness).astype(np.float32), fineness, rng)
     cortex = None
     if disorder >= 0.3 and rng.random() < 0.8:
         cortex = space.surface(rng.uniform(-0.6, 0.7), rng.uniform(1.8, 4))
     # Mostly it is the amount of a brain's fibres that changes so quickly, not their direction.
-    calm = rng.uniform(0.4, 1) if disorder >= 0.3 and rng.random() < 0.8 else 0.0
+    calm = rng.uniform(0.3, 1) if disorder >= 0.3 and rng.random() < 0.75 else 0.0
     strands, filled = _fill(space, disorder, calm, cortex)
     white, fluid = np.minimum(filled, 1), np.zeros_like(filled)
     if cortex:
@@ -172,7 +173,7 @@ def _fill(
     As `calm` goes from 0 to 1 they straighten, and a few dominate while the rest grow diffuse.
     """
     rng = space.rng
-    girth = log_uniform(rng, 1.6, 4.5) * (1 + 0.4 * disorder) / min(space.fineness, 1) ** 0.5
+    girth = log_uniform(rng, 1.6, 4.5) * (1 + 0.4 * disorder) / min(space.fineness, 1) ** 0.35
     crowding = rng.uniform(0.25, 1.3) + disorder * (1 - 0.3 * calm) * rng.uniform(1.2, 4.2)
     inequality = log_uniform(rng, 0.05, 0.45) + 0.7 * disorder + 0.7 * calm
     strands: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []

@@ -47,11 +47,11 @@ def test_in_rough_tissue_order_4_is_nearly_as_smooth_as_order_2():
                 fod[voxels] += part
             fod = fod.reshape(*anatomy.shape, 45)
             two, four = (
-                np.vdot(order[2:], order[:-2]) / np.vdot(order[2:], order[2:])
+                np.vdot(order[1:], order[:-1]) / np.vdot(order[1:], order[1:])
                 for order in (fod[..., 1:6], fod[..., 6:15])
             )
             ratios.append(four / two)
-    assert 0.8 < np.median(ratios) < 1  # brains have about 0.9
+    assert 0.88 < np.median(ratios) < 1  # brains have about 0.95
 
 
 def test_some_tables_have_holes_and_some_are_not_what_was_played():
