@@ -82,9 +82,10 @@ def departures(bench: Bench, truth: Truth) -> Results:
     design, source = simulated_training("mlp", protocol)
     steps = {
         "the paper's data": simulated_training("mlp", protocol, published=True),
-        "the scan's noise": (_MLP, replace(source, power=None)),
-        "sharper lobes": (_MLP, source),
-        "an SH fit for Eq. 1": (design, source),
+        "the scan's noise": (_MLP, replace(source, power=None, cells=0.0)),
+        "sharper lobes": (_MLP, replace(source, cells=0.0)),
+        "an SH fit for Eq. 1": (design, replace(source, cells=0.0)),
+        "brain-like voxels": (design, source),
     }
     fits = {
         name: bench.fit("mlp", scan, calibration, bench.on_examples(*training))

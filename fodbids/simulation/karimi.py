@@ -10,10 +10,13 @@ from fodbids.core.scan import Gradients
 AXIAL = (1.8e-3, 2.5e-3)
 RADIAL = (0.35e-3, 0.5e-3)
 FLUID = 3e-3
+_CELLS = (0.1e-3, 0.8e-3)
+_BLUNTING = (0.5, 1.0)
 _MOST_FLUID = np.array([0.5, 0.4, 0.2])  # By number of fascicles.
 _LEAST_FASCICLE = np.array([0.0, 0.2, 0.15])
 _DIRECTION_COUNTS = np.array([12, 16, 20, 24, 32, 40, 48, 64, 96, 128, 256])
-_SNRS = np.array([4, 8, 16, 32, 64])
+# A network trained on cleaner signal takes the ways in which tissue is no tensor for crossings.
+_SNRS = np.array([4, 8, 16, 32])
 _SNR_OCTAVES = 0.75  # Reaches past the scans that round to one SNR, as their voxels differ too.
 
 
@@ -70,12 +73,16 @@ class Voxels:
     axes : (..., K, 3) unit fibre directions.
     fractions : (..., K) occupancies, 0 for a fascicle that is absent.
     axial, radial : diffusivities in mm^2/s that broadcast against `fractions`.
+    cells, slow : the share of the signal that isotropic tissue takes from all the rest, and its
+        diffusivity. They broadcast against the signal.
     """
 
     axes: np.ndarray
     fractions: np.ndarray
     axial: np.ndarray
     radial: np.ndarray
+    cells: np.ndarray | float = 0.0
+    slow: np.ndarray | float = 0.0
 
     def signal(self, bvals: np.ndarray | float, directions: np.ndarray) -> np.ndarray:
         """(..., N) float32 S/S0 by Eq. 2."""
@@ -86,7 +93,8 @@ class Voxels:
         decay += self.radial.astype(np.float32)[..., None]
         decay *= -b
         fibres = np.einsum("...k,...kn->...n", fractions, np.exp(decay, out=decay))
-        return fibres + (1 - fractions.sum(-1, keepdims=True)) * np.exp(-b * FLUID)
+        fluid = (1 - fractions.sum(-1, keepdims=True)) * np.exp(-b * FLUID)
+        return (1 - self.cells) * (fibres + fluid) + self.cells * np.exp(-b * self.slow)
 
     def fod(self, powers: np.ndarray, grid: np.ndarray) -> np.ndarray:
         """(V, grid) fODFs by Eq. 3, each summing to one, for (V,) exponents p."""
@@ -124,6 +132,22 @@ def random_voxels(rng: np.random.Generator, count: int) -> Voxels:
     )
 
 
+def with_cells(rng: np.random.Generator, voxels: Voxels, most: float) -> Voxels:
+    """Make half of the voxels more like a brain's than the paper's are.
+
+    They get slow, isotropic tissue, and fibres with a blunter signal, as dispersion gives. A
+    network that never saw these takes both for further fibres.
+    """
+    shape = len(voxels.axes), 1
+    shares = np.maximum(rng.uniform(-most, most, shape), 0).astype(np.float32)
+    return replace(
+        voxels,
+        axial=voxels.axial * np.where(shares, rng.uniform(*_BLUNTING, shape), 1),
+        cells=shares,
+        slow=rng.uniform(*_CELLS, shape).astype(np.float32),
+    )
+
+
 def surround(rng: np.random.Generator, centres: Voxels, offsets: np.ndarray) -> Voxels:
     """(V, offsets) voxels in which the fascicles of V centres bend, fan, thin out and end."""
     count, away = len(centres.axes), np.abs(offsets).any(1)[:, None]
@@ -141,6 +165,8 @@ def surround(rng: np.random.Generator, centres: Voxels, offsets: np.ndarray) -> 
         fractions=fractions * wanted / total,
         axial=centres.axial[:, None],
         radial=centres.radial[:, None],
+        cells=np.reshape(centres.cells, (-1, 1, 1)).astype(np.float32),
+        slow=np.reshape(centres.slow, (-1, 1, 1)).astype(np.float32),
     )
 
 

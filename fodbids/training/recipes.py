@@ -41,7 +41,7 @@ class Recipe:
 
 QUICK = MappingProxyType(
     {
-        "mlp": Recipe(5, 200_000, 256, 2e-3),
+        "mlp": Recipe(5, 280_000, 256, 2e-3),
         "cnn2d": Recipe(5, 80_000, 128, 2e-3),
         "cnn3d": Recipe(5, 70_000, 128, 2e-3),
         "shvoxel": Recipe(5, 200_000, 256, 4e-3, rescan_weight=0.5, augment=True),

@@ -16,6 +16,7 @@ from fodbids.training.source import Examples
 _POWERS = (2, 18)
 _CSD_POWER = 30.0  # Gives lobes about as sharp as the CSD labels of Yao's networks.
 _SHARP_POWER = 60.0  # Keeps fibres 40 degrees apart distinct at SH order 8.
+_MOST_CELLS = 0.5
 
 USUAL_SNR = 24
 """The SNR at b=0 to train for when there is no scan to measure it on."""
@@ -24,15 +25,15 @@ USUAL_SNR = 24
 def simulated_training(
     model: str, protocol: karimi.Protocol, *, published: bool = False
 ) -> tuple[Design, "Simulated"]:
-    """A model's network and its examples: the papers', or ours, which depart in three ways.
+    """A model's network and its examples: the papers', or ours, which depart in four ways.
 
-    The noise is the scan's, Karimi's lobes are sharper, and the MLP's grid is filled by an SH
-    fit, which depends far less on the gradient table than Eq. 1 does.
+    The noise is the scan's, Karimi's lobes are sharper and the voxels more varied, and the MLP's
+    grid is filled by an SH fit, which depends far less on the gradient table than Eq. 1 does.
     """
     design = Design.published(model)
     if published:
         return design, Simulated(replace(protocol, snr=None))
-    source = Simulated(protocol, None if model in YAO else _SHARP_POWER)
+    source = Simulated(protocol) if model in YAO else Simulated(protocol, _SHARP_POWER, _MOST_CELLS)
     return replace(design, signal_order=design.signal_order or harmonics.DEFAULT_ORDER), source
 
 
@@ -40,17 +41,21 @@ def simulated_training(
 class Simulated:
     """Endless examples. Every draw has its own gradient table, so any such table will do later.
 
-    `power` is the exponent of every lobe; None takes that of the network's paper.
+    `power` is the exponent of every lobe; None takes that of the network's paper. `cells` is
+    the largest share of a voxel that is isotropic tissue.
     """
 
     protocol: karimi.Protocol
     power: float | None = None
+    cells: float = 0.0
 
     def draw(
         self, design: Design, recipe: Recipe, rng: np.random.Generator, count: int
     ) -> Examples:
         """`count` new voxels. A rescan has its own table and noise."""
         centres = karimi.random_voxels(rng, count)
+        if self.cells:
+            centres = karimi.with_cells(rng, centres, self.cells)
         voxels = (
             karimi.surround(rng, centres, encoding.OFFSETS) if design.reads_patches else centres
         )
@@ -75,6 +80,7 @@ class Simulated:
             "axial_diffusivity": float(np.mean(karimi.AXIAL)) * self.protocol.diffusivity_scale,
             "snr": self.protocol.snr,
             "lobe_power": self.power,
+            "cell_share": self.cells,
             "augmentation": ["well-spread subsets of the directions"] if recipe.augment else [],
         }
 

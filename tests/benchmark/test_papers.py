@@ -117,7 +117,14 @@ def test_departures_are_added_one_by_one(tmp_path):
     assert run("benchmark", tmp_path, "--size", 12, "--scale", 1e-4, "--tables", "departures") == 0
     cards = [load_weights(path).card for path in tmp_path.glob("models/*.npz")]
     settings = {
-        (c["data"]["snr"], c["data"]["lobe_power"], c["design"]["signal_order"]) for c in cards
+        (*map(c["data"].get, ("snr", "lobe_power", "cell_share")), c["design"]["signal_order"])
+        for c in cards
     }
-    assert settings == {(None, None, 0), (32, None, 0), (32, 60, 0), (32, 60, 8)}
-    assert len({row["WAAE"] for row in table(tmp_path / "departures.tsv")}) == 4
+    assert settings == {
+        (None, None, 0, 0),
+        (32, None, 0, 0),
+        (32, 60, 0, 0),
+        (32, 60, 0, 8),
+        (32, 60, 0.5, 8),
+    }
+    assert len({row["WAAE"] for row in table(tmp_path / "departures.tsv")}) == 5

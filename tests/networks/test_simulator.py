@@ -1,5 +1,7 @@
 """Karimi's equations and simulator, against naive versions and the paper's ranges."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,9 +59,8 @@ def test_signal_and_fod_are_equations_2_and_3(rng):
     powers = np.array([2, 5.5, 9, 14, 18])
     for index, power in enumerate(powers):
         signal, fod = (1 - voxels.fractions[index].sum()) * np.exp(-3.0), 0
-        for axis, share, axial, radial in zip(
-            *(v[index] for v in vars(voxels).values()), strict=True
-        ):
+        fascicles = voxels.axes, voxels.fractions, voxels.axial, voxels.radial
+        for axis, share, axial, radial in zip(*(v[index] for v in fascicles), strict=True):
             tensor = radial * np.eye(3) + (axial - radial) * np.outer(axis, axis)
             signal += share * np.exp(-1000 * np.einsum("ni,ij,nj->n", grid, tensor, grid))
             fod += share * np.abs(grid @ axis) ** power
@@ -67,6 +68,19 @@ def test_signal_and_fod_are_equations_2_and_3(rng):
         np.testing.assert_allclose(voxels.fod(powers, grid)[index], fod / fod.sum(), atol=2e-6)
         fitted, sh = harmonics.fit_matrix(grid, 8) @ fod, voxels.sh(powers)[index]
         np.testing.assert_allclose(sh / sh[0], fitted / fitted[0], atol=2e-3)
+
+
+def test_cells_add_an_even_floor_to_half_of_the_voxels_and_to_their_patches(rng):
+    bare, grid = karimi.random_voxels(rng, 400), sphere.hemisphere(40)
+    voxels = karimi.with_cells(rng, bare, 0.5)
+    np.testing.assert_array_equal(voxels.axial[:, :1] < bare.axial[:, :1], voxels.cells > 0)
+    fibres = replace(voxels, cells=0).signal(3000, grid)
+    floor = voxels.signal(3000, grid) - (1 - voxels.cells) * fibres
+    assert np.ptp(floor, axis=1).max() < 1e-6
+    assert (floor[:, 0] > 1e-6).mean() == pytest.approx(0.5, abs=0.08) and floor.max() > 0.2
+    np.testing.assert_allclose(voxels.signal(0, grid), 1, atol=1e-6)
+    patches = karimi.surround(rng, voxels, encoding.OFFSETS).signal(3000, grid)
+    np.testing.assert_allclose(patches[:, 13], voxels.signal(3000, grid), atol=1e-6)
 
 
 def test_noise_spans_15_to_30_decibels(rng):
@@ -91,7 +105,7 @@ def test_only_the_published_training_keeps_the_papers_noise_lobes_and_input():
     (design, paper), (_, again) = (examples(p, published=True) for p in (quiet, noisy))
     assert design == Design.published("mlp") and np.array_equal(paper.inputs, again.inputs)
     (design, ours), (_, noisier) = examples(quiet), examples(noisy)
-    assert design.signal_order == 8 and noisier.inputs.mean() > 1.5 * ours.inputs.mean()
+    assert design.signal_order == 8 and noisier.inputs.mean() > 1.3 * ours.inputs.mean()
     # A lone lobe |cos|^p with a mean of one is p + 1 high.
     assert [paper.targets.max(), ours.targets.max()] == pytest.approx([19, 61], rel=0.05)
 
@@ -118,7 +132,7 @@ def test_scans_of_one_study_share_a_protocol_and_fixed_tissue_gets_its_own(rng):
     assert protocol((4000, 60), 5e-4) == karimi.Protocol(4000, 64, 0.25)
     table = random_table(rng, [(1000, 30)])
     snrs = [karimi.Protocol.nearest(table, (2e-3, 0), snr).snr for snr in (1, 12, 22, 23, 900)]
-    assert snrs == [4, 16, 16, 32, 64]
+    assert snrs == [4, 16, 16, 32, 32]
 
 
 def test_the_phantom_has_crossings_and_both_ends_of_every_bundle(rng):
