@@ -42,20 +42,20 @@ def upsample(series: np.ndarray, grid: Sequence[int], *, cubic: bool) -> np.ndar
     return series
 
 
-def realign(series: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """What correcting motion leaves: each volume smoothed in its own way, and replaced slices."""
-    count, is_cubic = series.shape[3], rng.random() < 0.7
-    reach = min(rng.uniform(0.1, 1), 0.5)
-    for axis in np.flatnonzero(np.array(series.shape[:3]) > 4).tolist():
-        offsets = rng.uniform(0, reach, count)
-        loss = (offsets * (1 - offsets) * rng.choice([1, 2])).astype(np.float32)
-        taps = np.array([-1, 4, -6, 4, -1]) / 9 if is_cubic else np.array([1, -2, 1]) / 3
-        series = series + loss * _convolve(series, taps, axis)
-    if rng.random() < 0.3:  # a prediction keeps what the volumes have in common
-        series, flat = np.ascontiguousarray(series), series.reshape(-1, count)
-        common = np.linalg.eigh(flat.T @ flat)[1][:, -8:]
-        for k, volume in np.argwhere(rng.random(series.shape[2:]) < rng.uniform(0, 0.04)):
-            series[:, :, k, volume] = series[:, :, k] @ (common @ common[volume])
+def shift_back(series: np.ndarray, losses: np.ndarray, *, cubic: bool) -> np.ndarray:
+    """Smooth as interpolation between voxels does, by (3, N) or (3, 1) `losses` of up to 0.5."""
+    taps = np.array([-1, 4, -6, 4, -1]) / 9 if cubic else np.array([1, -2, 1]) / 3
+    for axis in np.flatnonzero((np.array(series.shape[:3]) > 4) & losses.any(1)).tolist():
+        series = series + losses[axis].astype(np.float32) * _convolve(series, taps, axis)
+    return series
+
+
+def replace_slices(series: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Predict a few slices from what the volumes have in common."""
+    series, flat = np.array(series, order="C"), series.reshape(-1, series.shape[3])
+    common = np.linalg.eigh(flat.T @ flat)[1][:, -8:]
+    for k, volume in np.argwhere(rng.random(series.shape[2:]) < rng.uniform(0, 0.04)):
+        series[:, :, k, volume] = series[:, :, k] @ (common @ common[volume])
     return series
 
 

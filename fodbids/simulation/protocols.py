@@ -1,5 +1,7 @@
 """Random acquisitions: gradient tables, and what a scanner does to a clean signal."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -62,19 +64,49 @@ def as_played(table: Gradients, rng: np.random.Generator) -> Gradients:
     return Gradients(table.bvals * ((vectors**2).sum(1) + added), unit(vectors), table.shells)
 
 
-def acquire(
-    clean: np.ndarray,
-    rng: np.random.Generator,
-    sides: np.ndarray | None = None,
-    upsampling: float = 1.0,
-) -> np.ndarray:
-    """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0, and preprocess it.
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """What blurs a scan.
 
-    `sides` is the scanner's filter, as `processing.blur` takes it. With `upsampling`, the scan
-    is acquired on a grid that much coarser and interpolated back.
+    Attributes
+    ----------
+    sides : the scanner's filter, as `processing.blur` takes it.
+    upsampling : the scan is acquired on a grid this much coarser, and interpolated back.
+    losses : (3, N) what correcting each volume's motion costs, as `processing.shift_back` takes it.
     """
+
+    sides: np.ndarray
+    upsampling: float
+    losses: np.ndarray
+    cubic: bool
+
+    @classmethod
+    def draw(
+        cls, rng: np.random.Generator, volumes: int, upsampling: float = 1, filtered: float = 0
+    ) -> "Resolution":
+        """`filtered` is the chance that the scanner filters a scan that is not upsampled."""
+        sides = rng.uniform(0, [0.2, 0.2, 0.08]) * (upsampling == 1 and rng.random() < filtered)
+        offsets = rng.uniform(0, min(rng.uniform(0.1, 1), 0.5), (3, volumes))
+        losses = offsets * (1 - offsets) * rng.choice([1, 2], (3, 1)) * (rng.random() < 0.25)
+        return cls(sides, upsampling, losses, rng.random() < 0.7)
+
+    def of_truth(self, maps: np.ndarray) -> np.ndarray:
+        """(X, Y, Z, K) maps, as blurred as the scan.
+
+        Networks that are taught to undo blur sharpen every preprocessed scan, and its noise.
+        """
+        coarse = processing.blur(processing.coarsen(maps, self.upsampling), self.sides)
+        coarse = processing.shift_back(coarse, self.losses.mean(1)[:, None], cubic=self.cubic)
+        return processing.upsample(coarse, maps.shape[:3], cubic=self.cubic)
+
+
+def acquire(
+    clean: np.ndarray, rng: np.random.Generator, resolution: Resolution | None = None
+) -> np.ndarray:
+    """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0, and preprocess it."""
     grid, count = clean.shape[:3], clean.shape[3]
-    clean = processing.coarsen(clean.astype(np.float32), upsampling)
+    resolution = resolution or Resolution.draw(rng, count)
+    clean = processing.coarsen(clean.astype(np.float32), resolution.upsampling)
     shape = clean.shape[:3]
     if rng.random() < 0.25:  # uncorrected motion, eddy currents and drift
         for axis in np.flatnonzero(np.array(shape) > 2).tolist():
@@ -86,13 +118,12 @@ def acquire(
     snr = log_uniform(rng, 9, 45) if rng.random() < 0.78 else log_uniform(rng, 4, 150)
     sigma = np.exp(rng.uniform(0, 0.25) * smooth_field(rng, shape, 6))[..., None] / snr
     real, imaginary = sigma * rng.standard_normal((2, *clean.shape), np.float32)
-    real += clean
-    if sides is not None:
-        real, imaginary = processing.blur(real, sides), processing.blur(imaginary, sides)
+    real, imaginary = (processing.blur(x, resolution.sides) for x in (real + clean, imaginary))
     further_coils = int(rng.choice([0, 1, 3], p=[0.84, 0.08, 0.08]))
     noisy = np.sqrt(real**2 + imaginary**2 + 2 * further_coils * sigma**2)
-    if rng.random() < (0.5 if upsampling > 1 else 0.2) * min(70 / count, 1):
+    if rng.random() < (0.5 if resolution.upsampling > 1 else 0.2) * min(70 / count, 1):
         noisy = processing.denoise(noisy, int(rng.choice([5, 5, 6])))
-    if rng.random() < 0.25:
-        noisy = processing.realign(noisy, rng)
-    return np.abs(processing.upsample(noisy, grid, cubic=rng.random() < 0.7))
+    noisy = processing.shift_back(noisy, resolution.losses, cubic=resolution.cubic)
+    if resolution.losses.any() and rng.random() < 0.3:
+        noisy = processing.replace_slices(noisy, rng)
+    return np.abs(processing.upsample(noisy, grid, cubic=resolution.cubic))

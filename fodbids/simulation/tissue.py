@@ -11,8 +11,8 @@ from scipy.special import eval_legendre, expit, roots_legendre
 from fodbids.core import harmonics
 from fodbids.core.scan import Gradients, Scan
 from fodbids.simulation.anatomy import Anatomy, random_anatomy
-from fodbids.simulation.processing import blur
 from fodbids.simulation.protocols import (
+    Resolution,
     acquire,
     as_played,
     log_uniform,
@@ -112,13 +112,12 @@ def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, *, true_table: bool
         depth = smooth_field(rng, shape, 5)
         mask = depth > np.quantile(depth, rng.uniform(0.05, 0.3))
 
-    # The truth has the resolution of the scanner's own filter, which nothing should undo.
-    filtered = anatomy.upsampling == 1 and rng.random() < 0.1 + 0.4 * anatomy.disorder
-    sides = rng.uniform(0, [0.2, 0.2, 0.08]) if filtered else np.zeros(3)
-    noisy = acquire((signal * bias).reshape(*shape, -1), rng, sides, anatomy.upsampling)
-    truth = blur(np.hstack([fod * bias, fractions]).reshape(*shape, -1), sides)[mask]
+    filtered = 0.1 + 0.4 * anatomy.disorder
+    resolution = Resolution.draw(rng, len(gradients.bvals), anatomy.upsampling, filtered)
+    noisy = acquire((signal * bias).reshape(*shape, -1), rng, resolution)
+    truth = resolution.of_truth(np.hstack([fod * bias, fractions]).reshape(*shape, -1))[mask]
     scan = Scan(noisy[mask].astype(np.float32), mask, np.diag([*anatomy.zooms, 1]), gradients)
-    return Block(scan, truth[:, :45], truth[:, 45:])
+    return Block(scan, truth[:, :45], truth[:, 45:].clip(0, 1))
 
 
 def _fibres(

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
@@ -8,7 +9,7 @@ from fodbids.core.sphere import hemisphere, unit
 from fodbids.estimators.deep.evidence import Y00
 from fodbids.simulation import processing
 from fodbids.simulation.anatomy import random_anatomy
-from fodbids.simulation.protocols import as_played, random_gradients
+from fodbids.simulation.protocols import Resolution, acquire, as_played, random_gradients
 from fodbids.simulation.tissue import random_block
 
 
@@ -78,6 +79,18 @@ def test_a_coarser_grid_and_back_leaves_a_ramp_in_place():
     assert coarse.shape == (6, 6, 6, 1)
     back = processing.upsample(coarse, (12, 12, 12), cubic=False)
     np.testing.assert_allclose(back[1:-1, 1:-1, 1:-1], ramp[1:-1, 1:-1, 1:-1], atol=1e-4)
+
+
+@pytest.mark.parametrize("upsampling", [1, 1.7])
+def test_the_truth_is_as_blurred_as_the_scan(upsampling):
+    maps = 10 + np.random.default_rng(0).uniform(0, 100, (14, 14, 14, 1))
+    sides = np.array([0.15, 0.1, 0]) * (upsampling == 1)
+    resolution = Resolution(sides, upsampling, np.full((3, 200), 0.4), cubic=False)
+    truth, errors = resolution.of_truth(maps)[..., 0], []
+    for seed in range(5):  # some have ringing or motion too
+        scan = acquire(maps.repeat(200, 3), np.random.default_rng(seed), resolution)
+        errors.append((scan.mean(3) - truth).std())
+    assert min(errors) < 0.05 * truth.std() < 0.03 * maps.std()
 
 
 def test_fibres_join_bundles_that_nearly_coincide_and_drop_slight_ones():
