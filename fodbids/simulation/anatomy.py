@@ -14,7 +14,7 @@ from scipy.special import expit
 from fodbids.core import harmonics
 from fodbids.core.eigen import eigh3
 from fodbids.core.sphere import axis_angle, hemisphere, unit
-from fodbids.simulation.protocols import log_uniform, smooth_field
+from fodbids.simulation.protocols import USUAL, Chances, log_uniform, smooth_field
 
 Bundle = tuple[np.ndarray, np.ndarray]
 """Ascending voxel numbers, and the bundle's (B, 45) fODF there in shares of a voxel."""
@@ -99,13 +99,13 @@ class _Space:
         return (field.ravel() - level) * width / 1.2, normals
 
 
-def random_anatomy(rng: np.random.Generator, edge: int = 16) -> Anatomy:
+def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = USUAL) -> Anatomy:
     """A cube, a thin slab, a stack of thick slices or a cube that will be upsampled."""
-    shape, zooms, upsampling = _random_grid(rng, edge)
+    shape, zooms, upsampling = _random_grid(rng, edge, chances.upsampled)
     layers = int(np.ceil(zooms[2] / 2))  # a thick slice is the mean of thinner ones
     fine = (*shape[:2], shape[2] * layers)
     points = (np.indices(fine).reshape(3, -1).T - (np.array(fine) - 1) / 2) * zooms / [1, 1, layers]
-    disorder = rng.uniform(0, 0.15) if rng.random() < 0.32 else rng.uniform(0.3, 1)
+    disorder = rng.uniform(0, 0.15) if rng.random() < chances.smooth else rng.uniform(0.3, 1)
     # In scans of 2 to 4 mm, a brain's anisotropy changes within two or three voxels.
     fineness = log_uniform(rng, 0.25, 0.8) if disorder >= 0.3 else min(rng.uniform(0.45, 1.7), 1)
     fineness *= upsampling
@@ -154,8 +154,11 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16) -> Anatomy:
     return Anatomy(shape, zooms, upsampling, bundles, maps[:, :3], loose, tumour, infarct, disorder)
 
 
-def _random_grid(rng: np.random.Generator, edge: int) -> tuple[tuple[int, ...], np.ndarray, float]:
-    kind = rng.choice(["cube", "slab", "thick", "upsampled"], p=[0.68, 0.15, 0.08, 0.09])
+def _random_grid(
+    rng: np.random.Generator, edge: int, upsampled: float
+) -> tuple[tuple[int, ...], np.ndarray, float]:
+    chances = [0.77 - upsampled, 0.15, 0.08, upsampled]
+    kind = rng.choice(["cube", "slab", "thick", "upsampled"], p=chances)
     if kind == "thick":
         return (edge * 3 // 2,) * 2 + (edge // 3,), np.array([1, 1, rng.uniform(2, 6)]), 1.0
     if kind == "upsampled":

@@ -10,6 +10,28 @@ from fodbids.core.sphere import hemisphere, spread_subset, unit
 from fodbids.simulation import processing
 
 
+@dataclass(frozen=True)
+class Chances:
+    """How often blocks and scans of some kinds are drawn.
+
+    Attributes
+    ----------
+    smooth, upsampled : anatomy as smooth as a phantom's; a grid finer than the acquisition's.
+    holes, misplayed : a table that avoids some axes; gradients that differ from their table.
+    moved, denoised : slight motion that is left in; MP-PCA on a short series.
+    """
+
+    smooth: float = 0.32
+    upsampled: float = 0.09
+    holes: float = 0.11
+    misplayed: float = 0.3
+    moved: float = 0.25
+    denoised: float = 0.2
+
+
+USUAL = Chances()
+
+
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     """A draw whose logarithm is uniform."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
@@ -26,7 +48,7 @@ def smooth_field(rng: np.random.Generator, shape: tuple[int, ...], width: float)
     return field
 
 
-def random_gradients(rng: np.random.Generator) -> Gradients:
+def random_gradients(rng: np.random.Generator, chances: Chances = USUAL) -> Gradients:
     """One to four shells of 12 to about 300 directions in all, some uneven or with holes."""
     count = rng.choice([1, 2, 3, 4], p=[0.66, 0.2, 0.11, 0.03])
     if count == 1:
@@ -37,7 +59,7 @@ def random_gradients(rng: np.random.Generator) -> Gradients:
         sizes = [log_uniform(rng, 8, 100) for _ in bvals]
     references = int(log_uniform(rng, 1, 12))
     shells, directions = [np.zeros(references, int)], [np.zeros((references, 3))]
-    holes = rng.choice([0, 1, 3], p=[0.89, 0.06, 0.05])  # axes that a vendor's table avoids
+    holes = rng.choice([1, 3]) if rng.random() < chances.holes else 0  # axes that are avoided
     clearance = np.cos(np.radians(rng.uniform(25, 50 if holes == 1 else 45)))
     turn = Rotation.random(rng=rng)
     for bval, size in zip(bvals, map(int, sizes), strict=True):
@@ -51,12 +73,12 @@ def random_gradients(rng: np.random.Generator) -> Gradients:
     return Gradients(nominal * rng.normal(1, 0.004, len(nominal)), np.vstack(directions), nominal)
 
 
-def as_played(table: Gradients, rng: np.random.Generator) -> Gradients:
+def as_played(table: Gradients, rng: np.random.Generator, chances: Chances = USUAL) -> Gradients:
     """The gradients that the tissue felt, whose b-values may depend on direction.
 
     Coils are miscalibrated and nonlinear, and imaging gradients add to the diffusion ones.
     """
-    if rng.random() < 0.7:
+    if rng.random() >= chances.misplayed:
         return table
     error = rng.normal(0, rng.uniform(0, 0.035), (3, 3))
     vectors = table.directions @ (np.eye(3) + (error + error.T) / 2)
@@ -101,14 +123,17 @@ class Resolution:
 
 
 def acquire(
-    clean: np.ndarray, rng: np.random.Generator, resolution: Resolution | None = None
+    clean: np.ndarray,
+    rng: np.random.Generator,
+    resolution: Resolution | None = None,
+    chances: Chances = USUAL,
 ) -> np.ndarray:
     """Degrade an (X, Y, Z, N) signal whose white matter is near 1 at b=0, and preprocess it."""
     grid, count = clean.shape[:3], clean.shape[3]
     resolution = resolution or Resolution.draw(rng, count)
     clean = processing.coarsen(clean.astype(np.float32), resolution.upsampling)
     shape = clean.shape[:3]
-    if rng.random() < 0.25:  # uncorrected motion, eddy currents and drift
+    if rng.random() < chances.moved:  # uncorrected motion, eddy currents and drift
         for axis in np.flatnonzero(np.array(shape) > 2).tolist():
             shifts = np.asarray(rng.normal(0, rng.uniform(0, 0.15), count), np.float32)
             clean = np.abs(clean + shifts * np.gradient(clean, axis=axis))
@@ -121,7 +146,7 @@ def acquire(
     real, imaginary = (processing.blur(x, resolution.sides) for x in (real + clean, imaginary))
     further_coils = int(rng.choice([0, 1, 3], p=[0.84, 0.08, 0.08]))
     noisy = np.sqrt(real**2 + imaginary**2 + 2 * further_coils * sigma**2)
-    if rng.random() < (0.5 if resolution.upsampling > 1 else 0.2) * min(70 / count, 1):
+    if rng.random() < (0.5 if resolution.upsampling > 1 else chances.denoised) * min(70 / count, 1):
         noisy = processing.denoise(noisy, int(rng.choice([5, 5, 6])))
     noisy = processing.shift_back(noisy, resolution.losses, cubic=resolution.cubic)
     if resolution.losses.any() and rng.random() < 0.3:

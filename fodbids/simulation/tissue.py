@@ -12,6 +12,8 @@ from fodbids.core import harmonics
 from fodbids.core.scan import Gradients, Scan
 from fodbids.simulation.anatomy import Anatomy, random_anatomy
 from fodbids.simulation.protocols import (
+    USUAL,
+    Chances,
     Resolution,
     acquire,
     as_played,
@@ -84,13 +86,10 @@ def random_block(rng: np.random.Generator, edge: int = 16) -> tuple[Scan, np.nda
     return block.scan, block.fod
 
 
-def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, *, true_table: bool = False) -> Block:
-    """Give an anatomy a random microstructure, and scan it with a random protocol.
-
-    Unless `true_table`, the gradients that are played may differ a little from the table.
-    """
-    shape, gradients, micro = anatomy.shape, random_gradients(rng), Microstructure.draw(rng)
-    played = gradients if true_table else as_played(gradients, rng)
+def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, chances: Chances = USUAL) -> Block:
+    """Give an anatomy a random microstructure, and scan it with a random protocol."""
+    shape, gradients = anatomy.shape, random_gradients(rng, chances)
+    micro, played = Microstructure.draw(rng), as_played(gradients, rng, chances)
     signal, fod = _fibres(anatomy, micro, played, rng)
     signal += _solid(anatomy, micro, played, rng)
     if anatomy.infarct.any():
@@ -114,7 +113,7 @@ def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, *, true_table: bool
 
     filtered = 0.1 + 0.4 * anatomy.disorder
     resolution = Resolution.draw(rng, len(gradients.bvals), anatomy.upsampling, filtered)
-    noisy = acquire((signal * bias).reshape(*shape, -1), rng, resolution)
+    noisy = acquire((signal * bias).reshape(*shape, -1), rng, resolution, chances)
     truth = resolution.of_truth(np.hstack([fod * bias, fractions]).reshape(*shape, -1))[mask]
     scan = Scan(noisy[mask].astype(np.float32), mask, np.diag([*anatomy.zooms, 1]), gradients)
     return Block(scan, truth[:, :45], truth[:, 45:].clip(0, 1))

@@ -12,6 +12,7 @@ from fodbids import __version__
 from fodbids.core.parallel import Workers
 from fodbids.estimators.contract import Weights
 from fodbids.estimators.deep.cones import COVERAGE
+from fodbids.estimators.deep.consensus import Consensus
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 from fodbids.estimators.deep.sharpening import Restraint, Sharpening
@@ -23,13 +24,13 @@ from fodbids.training.deep_network import Loss, Trainer, initial_layers
 _LOG = logging.getLogger(__name__)
 _BATCH = 2048
 _ROUND = 400  # steps between checkpoints, and between draws of new blocks
-_KEPT = 8  # rounds for which a simulated block stays in use
 _ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
 _SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
 _FINISH = {
     "repeats": 1,
+    "consensus": astuple(Consensus(pooled=0.4, implied=2)),
     "sharpening": astuple(Sharpening(before=0.03, after=0.012, power=3, locality=14, contrast=1)),
-    "restraint": astuple(Restraint(taper=0.015, kept=0.7, faint=0.08)),
+    "restraint": astuple(Restraint(taper=0.01, kept=0.7, faint=0.045)),
 }
 
 
@@ -52,12 +53,16 @@ def _pinball(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
 
 @dataclass(frozen=True)
 class _Network:
-    """One network's loss, and its simulated anatomies and training steps at scale 1."""
+    """One network's loss, and its simulated anatomies and training steps at scale 1.
+
+    A simulated block stays in use for `kept` rounds.
+    """
 
     name: str
     loss: Loss
     anatomies: int
     steps: int
+    kept: int = 8
 
     def rounds(self, scale: float) -> int:
         return max(round(self.steps * scale / _ROUND), 3)
@@ -67,7 +72,7 @@ _NETWORKS = (
     _Network("coarse", _distance, 400, 6_000),
     _Network("fine", _distance, 2_400, 30_000),
     _Network("tissues", _fraction_error, 450, 6_000),
-    _Network("cones", _pinball, 300, 4_000),
+    _Network("cones", _pinball, 800, 10_000, kept=32),
 )
 
 
@@ -151,7 +156,7 @@ class _Lesson:
         fresh = [None] * max(round(network.anatomies * self.scale / rounds), 1)
         held_out = self.validation if self.scans else fresh[:20]
         checks = self._draw(held_out, 0, []) if held_out else None
-        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done, layers)], _KEPT)
+        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done, layers)], network.kept)
         trainer = Trainer(self._sized(layers), network.loss)
         peak_rate = 5e-4 if layers and self.scans else 2e-3
         for number in range(done, rounds):

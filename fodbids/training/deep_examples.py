@@ -16,6 +16,7 @@ from fodbids.estimators.deep.sharpening import finish
 from fodbids.estimators.deep.stages import Context, posterior
 from fodbids.estimators.deep.tissues import tissue_inputs
 from fodbids.simulation.anatomy import random_anatomy
+from fodbids.simulation.protocols import USUAL, Chances
 from fodbids.simulation.tissue import Block, scan_anatomy
 
 Labelled = tuple[Scan, np.ndarray]
@@ -24,6 +25,9 @@ SCANS_PER_ANATOMY = 3
 _MOST = 200_000  # examples from one scan
 # Inputs that are constant within a scan name it, and a network would learn each one by heart.
 _JITTER = 0.1
+# Cones must hold for each kind of scan, so they see many small ones, and more of the rare kinds.
+# They cannot know of a wrong table or of motion, and allowing for those would widen them all.
+_FOR_CONES = Chances(smooth=0.5, upsampled=0.2, holes=0.25, misplayed=0, moved=0, denoised=0.35)
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
@@ -38,11 +42,11 @@ def examples(
     if given:
         evidence = gather_evidence(given[0], calibrate(given[0]), Workers())
         return _from_scan(name, earlier, evidence, given[1], None, rng)
-    anatomy, drawn = random_anatomy(rng), []
+    edge, chances = (13, _FOR_CONES) if name == "cones" else (16, USUAL)
+    anatomy, drawn = random_anatomy(rng, edge, chances), []
     fibres = anatomy.fibres() if name == "cones" else None
     for _ in range(SCANS_PER_ANATOMY):
-        # No cone can know of a wrong table, and allowing for one would widen them all.
-        block = scan_anatomy(anatomy, rng, true_table=name == "cones")
+        block = scan_anatomy(anatomy, rng, chances)
         known = block.fractions if fibres is None else fibres[block.scan.mask.ravel()]
         drawn.append(_from_scan(name, earlier, *_in_own_units(block), known, rng))
     inputs, targets = map(np.concatenate, zip(*drawn, strict=True))

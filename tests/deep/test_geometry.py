@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -5,6 +7,7 @@ from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.sphere import axis_angle, unit
+from fodbids.estimators.deep.consensus import Consensus
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES, Neighbours
@@ -62,9 +65,31 @@ def test_sharpening_lifts_a_smeared_lobe_in_place():
 
 def test_only_smeared_fods_are_sharpened_and_faint_ones_fade():
     axes = unit(np.array([[0.2, 0.1, 1.0]]))
-    fod = np.stack([lobes(axes, [1], 0), lobes(axes, [1], 0.05), lobes(axes, [0.01], 0)])
+    shapes = [(1, 0), (1, 0.05), (0.01, 0), (0.1, 0), (0.1, 0)]
+    fod = np.stack([lobes(axes, [weight], blur) for weight, blur in shapes])
     sharp = sharpen(fod, Sharpening(0.03, 0.012, 3, 14, 1), Workers())
-    crisp, smeared, faint = Restraint(0.015, 1, 0.05).apply(fod, sharp.copy())
+    brightness = np.array([1, 1, 1, 0.5, 4])
+    crisp, smeared, *faint = Restraint(0.015, 1, 0.05).apply(fod, sharp.copy(), brightness)
     np.testing.assert_allclose(crisp, lobes(axes, [1], 0.015), atol=3e-3)
-    np.testing.assert_allclose(smeared, np.r_[fod[1, :6], sharp[1, 6:]], atol=3e-3)
-    assert 0 < faint[0] < 0.05 * fod[2, 0]
+    np.testing.assert_allclose(
+        smeared, np.r_[lobes(axes, [1], 0.065)[:15], sharp[1, 15:]], atol=3e-3
+    )
+    np.testing.assert_allclose(np.array(faint)[:, 0] / fod[2:, 0], [1 / 26, 0.8, 0.2], rtol=1e-3)
+
+
+def test_consensus_steadies_the_detail_of_smeared_fods_alone():
+    mask, axes = np.ones((5, 5, 5), bool), unit(np.array([[0.2, 0.1, 1.0]]))
+    noise = np.random.default_rng(0).normal(0, 0.01, (125, 45)) * (DEGREE > 2)
+    fod = (lobes(axes, [1], 0.05) + noise).astype(np.float32)
+    fod[0] = lobes(axes, [1], 0)
+    neighbours = Neighbours.of(mask, np.eye(4), np.zeros((125, 5)))
+    evidence = SimpleNamespace(
+        neighbours=neighbours, scale=np.ones(125), fibrous=lambda _: np.arange(125) != 1
+    )
+    pooled, implied = (Consensus(*c).apply(evidence, fod, Workers()) for c in ((0.5, 0), (0, 2)))
+    for steadied in (pooled, implied):
+        np.testing.assert_array_equal(steadied[:2], fod[:2])
+        np.testing.assert_array_equal(steadied[:, :6], fod[:, :6])
+    assert 0.45 < pooled[40:, 6:].std(0).mean() / fod[40:, 6:].std(0).mean() < 0.6
+    added, fibre = (implied - fod)[60], lobes(axes, [1], 0) * (DEGREE == 4)
+    assert added @ fibre > 0.999 * np.linalg.norm(added) * np.linalg.norm(fibre) > 0

@@ -10,7 +10,7 @@ from fodbids.core.scan import Scan
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Fit, FitOptions
 from fodbids.estimators.deep.cones import cone_angles
-from fodbids.estimators.deep.evidence import gather_evidence
+from fodbids.estimators.deep.evidence import Y00, gather_evidence
 from fodbids.estimators.deep.misfit import misfit, misfit_warnings, weighting_warnings
 from fodbids.estimators.deep.network import layers_of
 from fodbids.estimators.deep.sharpening import finish
@@ -38,8 +38,9 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
         maps |= tissue_fractions(evidence, fod, tissues, quiet)
         unexplained += weighting_warnings(scan, maps["csf"] > 0.9)
     outside = range_warnings(scan, calibration, 6.05 if tissues else 2.05)
+    brightness = scan.b0 / max(calibration.white[0, 0] * Y00, 1e-30)
     return Fit(
-        finish(fod, weights.arrays, quiet),
+        finish(fod, weights.arrays, quiet, brightness),
         maps,
         parameters={"Training": dict(weights.card)},
         warnings=(*unexplained, *outside, *apart),

@@ -43,19 +43,21 @@ class Restraint:
     Attributes
     ----------
     taper : the smoothing that is all that an fODF gets if it is crisp already.
-    kept : how much of order 2, which the signal measures best, stays as it was estimated.
-    faint : fODFs with an integral below this are fainter than any evidence, and fade out.
+    kept : how much of orders 2 and 4, which the signal measures best, gets no more in any fODF.
+    faint : fODFs with an integral below this are fainter than any evidence, and fade out. The
+        artefacts of a bright voxel, such as fluid, are greater, so the limit rises in proportion.
     """
 
     taper: float
     kept: float
     faint: float
 
-    def apply(self, fod: np.ndarray, sharp: np.ndarray) -> np.ndarray:
+    def apply(self, fod: np.ndarray, sharp: np.ndarray, brightness: np.ndarray) -> np.ndarray:
         """Choose between (B, 45) fODFs and their sharpened forms."""
-        sharp[:, 1:6] += self.kept * (fod[:, 1:6] - sharp[:, 1:6])
-        sharp += crispness(fod)[:, None] * (fod * np.exp(-self.taper * _ROUGHNESS) - sharp)
-        squared = np.maximum(fod[:, :1] / Y00, 0) ** 2
+        tapered = fod * np.exp(-self.taper * _ROUGHNESS)
+        sharp[:, 1:15] += self.kept * (tapered - sharp)[:, 1:15]
+        sharp += crispness(fod)[:, None] * (tapered - sharp)
+        squared = np.maximum(fod[:, :1] / Y00 / np.maximum(brightness[:, None], 1), 0) ** 2
         return sharp * (squared / (squared + self.faint**2 + 1e-20))
 
 
@@ -83,14 +85,23 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
     return out
 
 
-def finish(fod: np.ndarray, arrays: Mapping[str, np.ndarray], workers: Workers) -> np.ndarray:
-    """Sharpen as a model file says. A model trained on deconvolved labels needs none."""
+def finish(
+    fod: np.ndarray,
+    arrays: Mapping[str, np.ndarray],
+    workers: Workers,
+    brightness: np.ndarray | float = 1.0,
+) -> np.ndarray:
+    """Sharpen as a model file says. A model trained on deconvolved labels needs none.
+
+    `brightness` is each voxel's b=0 signal over that of the single-fibre response.
+    """
     if "sharpening" not in arrays:
         return fod
     sharp = sharpen(fod, Sharpening(*arrays["sharpening"].tolist()), workers)
     if "restraint" not in arrays:
         return sharp
     restraint = Restraint(*arrays["restraint"].tolist())
+    bright = np.broadcast_to(brightness, len(fod)).astype(np.float32)
     return np.concatenate(
-        workers.map(lambda part: restraint.apply(fod[part], sharp[part]), len(fod))
+        workers.map(lambda part: restraint.apply(fod[part], sharp[part], bright[part]), len(fod))
     )

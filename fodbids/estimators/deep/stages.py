@@ -7,6 +7,7 @@ import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
+from fodbids.estimators.deep.consensus import Consensus
 from fodbids.estimators.deep.evidence import Y00, Evidence, crispness
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES
@@ -106,11 +107,15 @@ def refine(
 
 
 def posterior(evidence: Evidence, arrays: Mapping[str, np.ndarray], workers: Workers) -> np.ndarray:
-    """The (V, 45) expected fODF, after whichever stages `arrays` holds and its `repeats`."""
+    """The (V, 45) expected fODF, after the stages, `repeats` and `consensus` that `arrays` has."""
     fod = first_guess(evidence, Workers(workers.threads))
     names = STAGES + STAGES[-1:] * int(arrays.get("repeats", 0))
     for index, name in enumerate(names):
         if layers := layers_of(arrays, name):
             share = workers.part(index, len(names))
             fod = refine(evidence, fod, layers, share, index >= len(STAGES))
+    if "consensus" in arrays:
+        fod = Consensus(*arrays["consensus"].tolist()).apply(
+            evidence, fod, Workers(workers.threads)
+        )
     return fod
