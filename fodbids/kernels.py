@@ -12,9 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 from platformdirs import user_cache_dir
 
 from fodbids import __version__
@@ -44,17 +41,3 @@ def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         return numba.njit(function, **options | {"cache": folder is not None})  # noqa: TID251
     finally:
         config.CACHE_DIR = theirs
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
-    """In compiled code, start to load `array.flat[index]` into the cache. Any index is safe."""
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, arguments[1:]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep, data
-
-    return numba.void(array, numba.intp), emit

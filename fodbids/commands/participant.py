@@ -85,7 +85,7 @@ def _plan_and_load(settings: Settings) -> Plan:
 
 def _load_engine() -> None:
     """Load once, before any worker is forked, what each would otherwise load for itself."""
-    for module in ("fodbids.scheduling.run", "networkx"):
+    for module in ("fodbids.scheduling.run", "networkx", "nipype.pipeline.plugins"):
         import_module(module)
     harmonics.basis(np.eye(3))
 

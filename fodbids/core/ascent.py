@@ -14,6 +14,7 @@ from math import comb, sqrt
 import numpy as np
 from numba import uint64
 
+from fodbids import simd
 from fodbids.core import harmonics, sphere
 from fodbids.kernels import njit
 
@@ -63,17 +64,6 @@ def turned(x: float, y: float, z: float, da: float, db: float) -> Vector:
     )
 
 
-@njit(inline="always")
-def _contract(tensor: np.ndarray, rank: int, x: float, y: float, z: float, out: np.ndarray) -> None:
-    """Lower a tensor's rank by one. `out` may be the tensor itself."""
-    at = 0
-    for r in range(1, rank + 1):
-        for i in range(at, at + r):  # unsigned indices skip the test for negative ones
-            a, b, c = tensor[uint64(i)], tensor[uint64(i + r)], tensor[uint64(i + r + 1)]
-            out[uint64(i)] = x * a + y * b + z * c
-        at += r
-
-
 @compiled
 def shape_at(
     tensor: np.ndarray, order: int, x: float, y: float, z: float, work: np.ndarray
@@ -83,18 +73,18 @@ def shape_at(
     The last five are along the `tangents`, and divided by `order`. `work` is scratch space of the
     tensor's size.
     """
-    if order == 8:  # With each rank a constant, the loops unroll.
-        _contract(tensor, 8, x, y, z, work)
-        _contract(work, 7, x, y, z, work)
-        _contract(work, 6, x, y, z, work)
-        _contract(work, 5, x, y, z, work)
-        _contract(work, 4, x, y, z, work)
-        _contract(work, 3, x, y, z, work)
+    if order == simd.ORDER:
+        work[0], work[1], work[2], work[3], work[4], work[5] = simd.contracted(tensor, x, y, z)
     else:
         for i in range(len(tensor)):
             work[i] = tensor[i]
         for rank in range(order, 2, -1):
-            _contract(work, rank, x, y, z, work)
+            at = 0
+            for r in range(1, rank + 1):
+                for i in range(at, at + r):  # unsigned indices skip the test for negative ones
+                    p, q, s = work[uint64(i)], work[uint64(i + r)], work[uint64(i + r + 1)]
+                    work[uint64(i)] = x * p + y * q + z * s
+                at += r
     xx, xy, xz, yy, yz, zz = work[0], work[1], work[2], work[3], work[4], work[5]
     gx, gy, gz = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
     value = gx * x + gy * y + gz * z

@@ -1,7 +1,7 @@
 """Spread chunks of work over threads, with results that do not depend on the thread count."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
@@ -40,6 +40,17 @@ class Workers:
                 if self.progress:
                     self.progress(len(results) / len(parts))
         return results
+
+    def ahead(self, items: Iterator[T]) -> Iterator[T]:
+        """Yield the items. With threads to spare, the next is made while this one is in use."""
+        if self.threads == 1:
+            yield from items
+            return
+        with ThreadPoolExecutor(1) as pool:
+            pending = pool.submit(next, items, None)
+            while (item := pending.result()) is not None:
+                pending = pool.submit(next, items, None)
+                yield item
 
     def part(self, index: int, count: int) -> "Workers":
         """The same budget for one of `count` equal steps, reporting progress over them all."""

@@ -10,8 +10,8 @@ from math import sqrt
 
 import numpy as np
 
+from fodbids import simd
 from fodbids.core.ascent import compiled, shape_at, turned
-from fodbids.kernels import prefetch
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
 _BLUNTEST = 4.0  # curvature of the log amplitude; a sharp lobe of order 8 has 16
@@ -57,10 +57,10 @@ def anticipate(
         u, v = a + (n & 1), b + (n >> 1)
         row = max(rows[u, v, c], rows[u, v, c + 1] - 1)
         for at in range(0, 2 * width + 15, 16):
-            prefetch(field, row * width + at)
+            simd.prefetch(field, row * width + at)
         if tissues is not None:
-            prefetch(tissues, row * 3)
-            prefetch(tissues, row * 3 + 5)
+            simd.prefetch(tissues, row * 3)
+            simd.prefetch(tissues, row * 3 + 5)
 
 
 @compiled
@@ -73,6 +73,9 @@ def interpolate(
     e, f, g, h = field[corners[4]], field[corners[5]], field[corners[6]], field[corners[7]]
     p, q, r, s = shares[0], shares[1], shares[2], shares[3]
     t, u, v, w = shares[4], shares[5], shares[6], shares[7]
+    if len(out) == simd.WIDTH:
+        simd.blend((a, b, c, d, e, f, g, h), (p, q, r, s, t, u, v, w), out)
+        return
     for n in range(len(out)):
         out[n] = (
             p * a[n] + q * b[n] + r * c[n] + s * d[n] + t * e[n] + u * f[n] + v * g[n] + w * h[n]

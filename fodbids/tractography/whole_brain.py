@@ -51,7 +51,8 @@ class Tractography:
         if odds is None:
             self._tracker.tissues, self._tracker.rules = None, self._plain
             odds = seed_odds(self._peaks, self.rules.cutoff, None)
-        yield from self._tracker.batches(odds, self._settings.count, self._seed, workers)
+        batches = self._tracker.batches(odds, self._settings.count, self._seed, workers)
+        yield from workers.ahead(batches)
 
     @property
     def facts(self) -> dict[str, Any]:

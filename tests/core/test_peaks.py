@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from fodbids.core import harmonics
+from fodbids.core.ascent import sh_to_tensor, shape_at
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.sphere import axis_angle, hemisphere, unit
@@ -44,3 +45,13 @@ def test_flat_empty_and_negative_functions_have_no_peaks():
     sh[1, 0], sh[2, [0, 3]], sh[3] = 1, (-1, 0.1), np.nan
     assert not find_peaks(sh, Workers()).any()
     assert find_peaks(sh[:0], Workers()).shape == (0, 3, 3)
+
+
+@pytest.mark.parametrize("order", [6, 8])
+@pytest.mark.parametrize(("kind", "stride"), [("f4", 1), ("f8", 2)])
+def test_a_tensor_has_the_value_of_its_harmonics(order, kind, stride):
+    sh = np.random.default_rng(0).normal(size=harmonics.coefficient_count(order))
+    tensor = (sh @ sh_to_tensor(order)).astype(kind).repeat(stride)[::stride]
+    axis = np.array([0.48, -0.6, 0.64])
+    value = shape_at(tensor, order, *axis, np.empty(45))[0]
+    assert value == pytest.approx(harmonics.basis(axis, order) @ sh, abs=1e-4)

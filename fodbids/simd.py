@@ -1,0 +1,100 @@
+"""What a streamline's step needs of the processor, and numba does not offer.
+
+Its loops over the 45 coefficients of order 8 stay scalar, so here they are one vector, which LLVM
+splits into whatever registers there are.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+ORDER, WIDTH = 8, 45
+_FAST = ("fast",)
+
+
+@intrinsic
+def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
+    """xx, xy, xz, yy, yz and zz of a rank-8 tensor that is contracted six times with (x, y, z).
+
+    The tensor is stored as `core.ascent` describes.
+    """
+    kind = tensor.dtype
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entries = _load(context, builder, tensor, arguments[0])
+        for rank in range(ORDER, 2, -1):
+            rows = [r for r in range(1, rank + 1) for _ in range(r)]
+            places = [
+                [i + (r + axis - 1) * (axis > 0) for i, r in enumerate(rows)] for axis in range(3)
+            ]
+            parts = [_pick(builder, entries, chosen) for chosen in places]
+            entries = _combine(builder, arguments[1:], parts)
+        values = [builder.extract_element(entries, cgutils.int32_t(i)) for i in range(6)]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(kind, 6)(tensor, kind, kind, kind), emit
+
+
+@intrinsic
+def blend(_: Any, rows: Any, shares: Any, out: Any) -> tuple[Any, Any]:
+    """Fill a contiguous `out` with the sum of a tuple of rows, each times its share."""
+    if not out.is_contig or out.dtype != rows.dtype.dtype:
+        raise TypeError("`out` must be contiguous, and of the rows' type")
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        arrays, factors = (cgutils.unpack_tuple(builder, value) for value in arguments[:2])
+        vectors = [_load(context, builder, rows.dtype, array) for array in arrays]
+        total = _combine(builder, factors, vectors)
+        builder.store(total, _pointer(context, builder, out, arguments[2]), align=1)
+
+    return types.none(rows, types.UniTuple(out.dtype, len(rows)), out), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    """In compiled code, start to load `array.flat[index]` into the cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, arguments[1:]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep, data
+
+    return types.void(array, types.intp), emit
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(data, vector.as_pointer())
+
+
+def _load(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    if kind.is_contig:
+        return builder.load(_pointer(context, builder, kind, array), align=1)
+    vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)(ir.Undefined)
+    strided = context.make_array(kind)(context, builder, array)
+    for i in range(WIDTH):
+        place = cgutils.get_item_pointer(context, builder, kind, strided, [cgutils.intp_t(i)])
+        vector = builder.insert_element(vector, builder.load(place), cgutils.int32_t(i))
+    return vector
+
+
+def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(
+        vector, vector, ir.VectorType(cgutils.int32_t, len(places))(places)
+    )
+
+
+def _combine(builder: Any, factors: Any, vectors: list[Any]) -> Any:
+    """The sum of scalar `factors` times `vectors`."""
+    total = None
+    for factor, vector in zip(factors, vectors, strict=True):
+        first = builder.insert_element(vector.type(ir.Undefined), factor, cgutils.int32_t(0))
+        term = builder.fmul(_pick(builder, first, [0] * vector.type.count), vector, flags=_FAST)
+        total = term if total is None else builder.fadd(total, term, flags=_FAST)
+    return total
