@@ -35,9 +35,10 @@ def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     if function is None:
         return lambda function: njit(function, **options)
     folder = cache_folder() if options.get("cache") else None
+    options["cache"] = folder is not None
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return numba.njit(function, **options | {"cache": folder is not None})  # noqa: TID251
+        return numba.njit(function, **options)  # noqa: TID251
     finally:
         config.CACHE_DIR = theirs

@@ -7,15 +7,15 @@ splits into whatever registers there are.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 ORDER, WIDTH = 8, 45
 _FAST = ("fast",)
+_intrinsic: Any = extending.intrinsic  # its stub takes the first argument for one of the call's
 
 
-@intrinsic
+@_intrinsic
 def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
     """xx, xy, xz, yy, yz and zz of a rank-8 tensor that is contracted six times with (x, y, z).
 
@@ -38,7 +38,7 @@ def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
     return types.UniTuple(kind, 6)(tensor, kind, kind, kind), emit
 
 
-@intrinsic
+@_intrinsic
 def blend(_: Any, rows: Any, shares: Any, out: Any) -> tuple[Any, Any]:
     """Fill a contiguous `out` with the sum of a tuple of rows, each times its share."""
     if not out.is_contig or out.dtype != rows.dtype.dtype:
@@ -53,7 +53,7 @@ def blend(_: Any, rows: Any, shares: Any, out: Any) -> tuple[Any, Any]:
     return types.none(rows, types.UniTuple(out.dtype, len(rows)), out), emit
 
 
-@intrinsic
+@_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
     """In compiled code, start to load `array.flat[index]` into the cache. Any index is safe."""
 

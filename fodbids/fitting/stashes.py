@@ -22,7 +22,8 @@ def save_scan(names: RunNames, scan: Scan, single_shell: int) -> Path:
     """Keep a checked scan, and the shell that its single-shell models use."""
     path = names.output_dir / (names.source + _SCAN)
     arrays = vars(scan) | vars(scan.gradients) | {"gradients": None, "single_shell": single_shell}
-    np.savez(path, **{name: value for name, value in arrays.items() if value is not None})
+    present: dict[str, Any] = {name: v for name, v in arrays.items() if v is not None}
+    np.savez(path, **present)
     return path
 
 
@@ -50,7 +51,8 @@ def load_calibration(path: Path) -> Calibration:
     content = read_json(Path(path))
     arrays = {name: np.array(content[name], kind) for name, kind in content.pop("arrays").items()}
     plain: dict[str, Any] = {n: tuple(v) if isinstance(v, list) else v for n, v in content.items()}
-    return Calibration(**plain | arrays)
+    plain.update(arrays)
+    return Calibration(**plain)
 
 
 def save_fit(names: RunNames, fitted: Fitted) -> Path:

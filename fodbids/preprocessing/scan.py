@@ -98,7 +98,7 @@ def correct_scan(
             "The phase-encoding axis is not recorded, so eddy currents were corrected along "
             f"{'ijk'[done.eddy_axis]}, which fitted best."
         )
-    facts = record.facts(done) | {
+    facts: dict[str, Any] = record.facts(done) | {
         "Susceptibility": next((field.facts for field in fields if field.hz is not None), None),
         "Notes": list(dict.fromkeys(filter(None, notes))),
     }
