@@ -41,7 +41,10 @@ def sh_to_tensor(order: int) -> np.ndarray:
 Vector = tuple[float, float, float]
 
 # Without the runtime (_nrt), no call counts references to its arrays, which threads would contest.
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
+# A call that is not inlined copies the shape and strides of each array that it is given.
+compiled = njit(
+    cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False, forceinline=True
+)
 
 
 @compiled

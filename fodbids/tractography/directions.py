@@ -9,6 +9,7 @@ direction, 0 if it found none.
 from math import sqrt
 
 import numpy as np
+from numba import uint64
 
 from fodbids import simd
 from fodbids.core.ascent import compiled, shape_at, turned
@@ -31,6 +32,13 @@ def locate(
         return False
     a, b, c = int(i + 1), int(j + 1), int(k + 1)
     i, j, k = i + 1 - a, j + 1 - b, k + 1 - c
+    absent = 0
+    for n in range(8):
+        u, v, w = (i if n & 1 else 1 - i), (j if n & 2 else 1 - j), (k if n & 4 else 1 - k)
+        row = rows[uint64(a + (n & 1)), uint64(b + (n >> 1 & 1)), uint64(c + (n >> 2))]
+        corners[n], shares[n], absent = row, u * v * w, absent | row
+    if absent >= 0:
+        return True
     total = 0.0
     for n in range(8):
         u, v, w = (i if n & 1 else 1 - i), (j if n & 2 else 1 - j), (k if n & 4 else 1 - k)

@@ -4,6 +4,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
+from fodbids.kernels import njit
+
 _VOXELS = 1.5  # the smoothing of densities
 _MOST_CHANGE = 4.0
 _SHARE = 0.5  # of the full correction, which would spend most seeds where they fail
@@ -17,6 +19,21 @@ def seed_odds(peaks: np.ndarray, cutoff: float, seeds: np.ndarray | None) -> np.
         usable &= seeds[:, None]
     cap = np.percentile(amplitudes[usable], 98) if usable.any() else 0
     return np.where(usable, np.minimum(amplitudes, cap) ** 2, 0)
+
+
+@njit(cache=True, nogil=True)
+def pick(totals: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Where each draw from 0 to 1 falls among the running `totals` of some odds.
+
+    Unlike `np.searchsorted`, it halves all ranges in step, so their waits for memory overlap.
+    """
+    found, size = np.zeros(len(draws), np.int64), len(totals)
+    while size > 1:
+        half = size // 2
+        for i in range(len(draws)):
+            found[i] += half * (totals[found[i] + half - 1] <= draws[i] * totals[-1])
+        size -= half
+    return found
 
 
 def evened(

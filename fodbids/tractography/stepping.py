@@ -220,3 +220,14 @@ def follow(
             lengths[s], end = count, end + count
         fates[s] = RETRIED if fate == KEPT and retried else fate
     return fates
+
+
+@njit(cache=True, nogil=True)
+def in_world(points: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """(P, 3) voxel coordinates as float32 world points."""
+    world = np.empty(points.shape, np.float32)
+    x, y, z, shift = _get(affine, 0, 0), _get(affine, 1, 0), _get(affine, 2, 0), affine[:3, 3]
+    for n in range(len(points)):
+        at = _get(points, n, 0)
+        _put(world, n, 0, (_dot(x, at) + shift[0], _dot(y, at) + shift[1], _dot(z, at) + shift[2]))
+    return world

@@ -12,8 +12,8 @@ from fodbids.core.ascent import sh_to_tensor
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.tractography.directions import roundness
-from fodbids.tractography.seeding import seed_odds
-from fodbids.tractography.stepping import FATES, follow
+from fodbids.tractography.seeding import pick, seed_odds
+from fodbids.tractography.stepping import FATES, follow, in_world
 from fodbids.tractography.tissues import Limits, Tissues
 
 _ANGLES = {"eudx": 30.0, "det": 45.0, "prob": 20.0}
@@ -110,7 +110,7 @@ class Tracker:
         tissues: Tissues | None = None,
     ) -> None:
         _require_known(method)
-        self.affine, self.rules, self.tissues = affine, rules, tissues
+        self.affine, self.rules, self.tissues = np.array(affine, float, order="C"), rules, tissues
         self.fates = np.zeros(len(FATES), int)
         self.voxels = np.argwhere(mask)
         self.rows = np.full(np.add(mask.shape, 2), -1, np.int32)
@@ -175,7 +175,7 @@ class Tracker:
         if self.order is None:
             return 0.0
         total = np.cumsum(odds, dtype=np.float64)
-        chosen = np.searchsorted(total, (np.arange(_LOBES) + 0.5) / _LOBES * total[-1])
+        chosen = pick(total, (np.arange(_LOBES) + 0.5) / _LOBES)
         tensors, found = self.field[chosen // odds.shape[1]], np.empty(_LOBES)
         axes = sphere.unit(self.peaks[chosen].astype(np.float64))
         roundness(tensors, self.order, axes, np.empty(tensors.shape[1]), found)
@@ -186,7 +186,7 @@ class Tracker:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points of chunk number `first + part.start`, and each seed's point count and fate."""
         rules, rng = self.rules, np.random.default_rng([seed, first + part.start])
-        chosen = np.searchsorted(odds, rng.random(_SEEDS_PER_CHUNK) * odds[-1], "right")
+        chosen = pick(odds, rng.random(_SEEDS_PER_CHUNK))
         voxels = self.voxels[chosen // (len(self.peaks) // len(self.voxels))]
         starts = voxels + rng.uniform(-0.49, 0.49, voxels.shape)
         longest = int(rules.max_length / rules.step) + 1
@@ -209,7 +209,7 @@ class Tracker:
             points,
             lengths,
             (
-                np.empty(8, "i4"),
+                np.empty(8, "u4"),
                 np.empty(8, "f4"),
                 np.empty(width, "f4"),
                 np.empty(width + _PROB_DIRECTIONS),
@@ -217,8 +217,7 @@ class Tracker:
             self.tissues.field if self.tissues else None,
             self.tissues.limits if self.tissues else Limits(),
         )
-        world = points[: lengths.sum()] @ self.affine[:3, :3].T + self.affine[:3, 3]
-        return world.astype(np.float32), lengths, fates
+        return in_world(points[: lengths.sum()], self.affine), lengths, fates
 
 
 def _require_known(method: str) -> None:
