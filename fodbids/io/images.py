@@ -80,8 +80,9 @@ class Image:
                     raw = np.frombuffer(stream.read(size), stored.dtype)
                     with np.errstate(over="ignore", invalid="ignore"):
                         volume = raw.reshape(self.grid, order="F").astype(np.float32)
-                        volume *= np.float32(stored.slope)
-                        volume += np.float32(stored.inter)
+                        if (stored.slope, stored.inter) != (1, 0):
+                            volume *= np.float32(stored.slope)
+                            volume += np.float32(stored.inter)
                     yield volume
                 stream.read(1)  # gzip verifies its checksum only at the end
         except DAMAGE as error:

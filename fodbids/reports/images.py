@@ -70,7 +70,8 @@ class RunImages:
 
     def _arranged(self, path: Path, count: int) -> np.ndarray:
         image = open_image(path)
-        arranged = np.empty((*self.stage.mask.shape, min(count, image.count)), np.float32)
+        shape = (*self.stage.mask.shape, min(count, image.count))
+        arranged = np.empty(shape, np.float32, order="F")  # as the file has it
         for index, volume in zip(range(count), image.volumes(), strict=False):
             arranged[..., index] = self.stage.arrange(volume)
         return arranged

@@ -12,6 +12,7 @@ from fodbids.kernels import njit
 
 Layers = Sequence[np.ndarray]
 """(outputs, inputs + 1) matrices, bias last: entry, (gates, mixer) for each block, exit."""
+_COLUMNS = 400  # voxels whose states fit the processor's cache together
 
 
 def layers_of(arrays: Mapping[str, np.ndarray], name: str) -> list[np.ndarray]:
@@ -22,6 +23,11 @@ def layers_of(arrays: Mapping[str, np.ndarray], name: str) -> list[np.ndarray]:
 
 def forward(layers: Layers, inputs: np.ndarray) -> np.ndarray:
     """Map (inputs, B) to (outputs, B). A network of an older format reads the first inputs."""
+    starts = range(0, max(inputs.shape[1], 1), _COLUMNS)
+    return np.hstack([_forward(layers, inputs[:, start : start + _COLUMNS]) for start in starts])
+
+
+def _forward(layers: Layers, inputs: np.ndarray) -> np.ndarray:
     entry, *blocks, last = layers
     state = entry[:, :-1] @ inputs[: entry.shape[1] - 1] + entry[:, -1:]
     for gates, mixer in zip(blocks[::2], blocks[1::2], strict=True):
