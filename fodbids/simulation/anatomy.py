@@ -4,7 +4,7 @@ Blocks range from a few smooth, sharply bounded bundles to dense, rough, fanning
 Lengths are in units of about 1.5 mm.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -71,12 +71,22 @@ class Anatomy:
 
 @dataclass(frozen=True, eq=False)
 class _Space:
-    """The (P, 3) points at which a block is drawn; `fineness` of them span a unit of length."""
+    """The (P, 3) points at which a block is drawn; `fineness` of them span a unit of length.
+
+    Many bundles pass near one of the (K, 3) `knots`, if there are any.
+    """
 
     shape: tuple[int, ...]
     points: np.ndarray
     fineness: float
     rng: np.random.Generator
+    knots: np.ndarray | None = None
+
+    def anchor(self) -> np.ndarray:
+        """A point for a bundle to pass through."""
+        if self.knots is None or self.rng.random() < 0.45:
+            return self.points[self.rng.integers(len(self.points))]
+        return (self.rng.choice(self.knots) + self.rng.normal(0, 1, 3)).astype(np.float32)
 
     def fields(self, count: int, width: float) -> np.ndarray:
         """(P, count) smooth noise."""
@@ -110,6 +120,8 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     fineness = log_uniform(rng, 0.25, 0.8) if disorder >= 0.3 else min(rng.uniform(0.45, 1.7), 1)
     fineness *= upsampling
     space = _Space(fine, (points / fineness).astype(np.float32), fineness, rng)
+    if chances.knotted and rng.random() < chances.knotted:
+        space = replace(space, knots=0.6 * rng.choice(space.points, rng.integers(1, 5)))
     cortex = None
     if disorder >= 0.3 and rng.random() < 0.8:
         cortex = space.surface(rng.uniform(-0.6, 0.7), rng.uniform(1.8, 4))
@@ -179,14 +191,22 @@ def _fill(
     girth = log_uniform(rng, 1.6, 4.5) * (1 + 0.4 * disorder) / min(space.fineness, 1) ** 0.35
     crowding = rng.uniform(0.25, 1.3) + disorder * (1 - 0.3 * calm) * rng.uniform(1.2, 4.2)
     inequality = log_uniform(rng, 0.05, 0.45) + 0.7 * disorder + 0.7 * calm
+    ragged = 0.0 if space.knots is None else rng.uniform(0, 0.15) / space.fineness
     strands: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-    filled = np.zeros(len(space.points), np.float32)
+    filled, weights = np.zeros(len(space.points), np.float32), []
     while filled.mean() < crowding and len(strands) < 48:
-        voxels, density, sh = _bundle(space, girth, disorder, calm, cortex)
+        voxels, density, sh = _bundle(space, girth, disorder, calm, ragged, cortex)
         filled[voxels] += density
         rank = rng.normal()
         spread = _spread(calm * rng.uniform(0, 0.03) * expit(-2 * rank))
-        strands.append((voxels, density * np.exp(inequality * rank), sh * spread))
+        weights.append(np.exp(inequality * rank))
+        strands.append((voxels, density * weights[-1], sh * spread))
+    if space.knots is not None:  # a bundle shares only that part of a voxel which it reaches
+        total = np.zeros(len(filled))
+        for voxels, density, _ in strands:
+            total[voxels] += density
+        for (voxels, density, _), weight in zip(strands, weights, strict=True):
+            density /= weight + total[voxels] - density
     return strands, filled
 
 
@@ -195,13 +215,16 @@ def _bundle(
     girth: float,
     disorder: float,
     calm: float,
+    ragged: float,
     cortex: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A tube or sheet along an arc: its voxels, how full they are, and their unit fODFs."""
     rng, points = space.rng, space.points
     frame = Rotation.random(rng=rng).as_matrix().astype(np.float32)
-    x, y, z = ((points - points[rng.integers(len(points))]) @ frame).T
+    x, y, z = ((points - space.anchor()) @ frame).T
     bend = log_uniform(rng, 6 - 3 * disorder + 7 * calm, 90)
+    if space.knots is not None and rng.random() < 0.3:  # a U-fibre
+        bend = girth * log_uniform(rng, 1.1, 4)
     turned, outward = np.arctan2(z, x + bend), np.hypot(x + bend, z) - bend
     flare = rng.normal(0, 0.003 + 0.07 * disorder * (1 - 0.5 * calm), 2).astype(np.float32)
     radii = girth * np.exp(rng.normal(0, 0.3) + disorder * rng.normal(0.1, 0.6, 2))
@@ -210,6 +233,8 @@ def _bundle(
     )
     reach = np.hypot(outward / widths[0], y / widths[1]) + 1e-6
     inside = (1 / reach - 1) * (np.hypot(outward, y) + 1e-6 * widths.min(0))
+    if ragged:
+        inside += ragged * rng.standard_normal(len(inside), np.float32)
     fields = space.fields(5, log_uniform(rng, 1, 2.8))
     softness = 0.17 / space.fineness + disorder * rng.uniform(0, 0.6)
     density = expit((inside + disorder * fields[:, 3]) / softness)

@@ -19,6 +19,7 @@ class Chances:
     smooth, upsampled : anatomy as smooth as a phantom's; a grid finer than the acquisition's.
     holes, misplayed : a table that avoids some axes; gradients that differ from their table.
     moved, denoised : slight motion that is left in; MP-PCA on a short series.
+    knotted : bundles that meet at a few common points, may bend tightly, and have ragged borders.
     """
 
     smooth: float = 0.32
@@ -27,6 +28,7 @@ class Chances:
     misplayed: float = 0.3
     moved: float = 0.25
     denoised: float = 0.2
+    knotted: float = 0.0
 
 
 USUAL = Chances()

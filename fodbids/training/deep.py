@@ -13,6 +13,7 @@ from fodbids.core.parallel import Workers
 from fodbids.estimators.contract import Weights
 from fodbids.estimators.deep.cones import COVERAGE
 from fodbids.estimators.deep.consensus import Consensus
+from fodbids.estimators.deep.crowding import Crowding
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 from fodbids.estimators.deep.sharpening import Restraint, Sharpening
@@ -27,7 +28,8 @@ _ROUND = 400  # steps between checkpoints, and between draws of new blocks
 _ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
 _SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
 _FINISH = {
-    "repeats": 1,
+    "polishes": 2,
+    "crowding": astuple(Crowding(crowded=0.3, plain=0.45, usual=1.2, excessive=2)),
     "consensus": astuple(Consensus(pooled=0.4, implied=2)),
     "sharpening": astuple(Sharpening(before=0.03, after=0.012, power=3, locality=14, contrast=1)),
     "restraint": astuple(Restraint(taper=0.01, kept=0.7, faint=0.045)),
@@ -71,6 +73,7 @@ class _Network:
 _NETWORKS = (
     _Network("coarse", _distance, 400, 6_000),
     _Network("fine", _distance, 2_400, 30_000),
+    _Network("crisp", _distance, 2_400, 30_000),
     _Network("tissues", _fraction_error, 450, 6_000),
     _Network("cones", _pinball, 800, 10_000, kept=32),
 )
@@ -106,10 +109,14 @@ def train_deep(
         "done": resume.card["done"] if resume else {},
     }
     arrays: dict[str, np.ndarray] = {}
-    for network in _NETWORKS:
+    # Labels have their own shape of lobe, which is neither polished nor sharpened.
+    networks = [network for network in _NETWORKS if network.name != "crisp" or not labelled]
+    for network in networks:
         done = card["done"].get(network.name, 0)
         origin = resume if done else start
         layers = layers_of(origin.arrays, network.name) if origin else []
+        if network.name == "crisp":
+            layers = layers or layers_of(arrays, "fine")
         scans = () if network.name == "tissues" else labelled
         lesson = _Lesson(network, dict(arrays), scans, validation, seed, scale, workers)
         for number, (learned, loss) in enumerate(lesson.run(layers, done), done + 1):
@@ -120,12 +127,12 @@ def train_deep(
                 _LOG.info("deep: %s %d/%d, loss %.4f", network.name, number, rounds, loss)
             if workers.progress:
                 workers.progress(
-                    sum(card["done"].values()) / sum(n.rounds(scale) for n in _NETWORKS)
+                    sum(card["done"].values()) / sum(n.rounds(scale) for n in networks)
                 )
             if checkpoint:
                 checkpoint(Weights("deep", arrays | _named(network, layers), dict(card)))
         arrays |= _named(network, layers)
-        if network.name == "fine" and not labelled:  # labels have their own shape of lobe
+        if network.name == "crisp":
             arrays |= {name: np.array(value) for name, value in _FINISH.items()}
     return Weights("deep", arrays, card)
 
@@ -156,8 +163,8 @@ class _Lesson:
         fresh = [None] * max(round(network.anatomies * self.scale / rounds), 1)
         held_out = self.validation if self.scans else fresh[:20]
         checks = self._draw(held_out, 0, []) if held_out else None
-        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done, layers)], network.kept)
         trainer = Trainer(self._sized(layers), network.loss)
+        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done, trainer.layers)], network.kept)
         peak_rate = 5e-4 if layers and self.scans else 2e-3
         for number in range(done, rounds):
             if not self.scans:
@@ -172,7 +179,7 @@ class _Lesson:
             yield trainer.layers, checks and self._loss(trainer.layers, checks)
 
     def _sized(self, layers: Layers) -> Layers:
-        """New layers if there are none. Those of format 1 get weightless further inputs."""
+        """New layers if there are none. Those with too few inputs get weightless further ones."""
         (_, inputs), width, blocks, outputs = SIZES[self.network.name]
         if not layers:
             rng = np.random.default_rng([self.seed, _NETWORKS.index(self.network)])
@@ -187,7 +194,7 @@ class _Lesson:
     def _draw(self, scans: Sequence[Labelled | None], stream: int, layers: Layers) -> Examples:
         """Examples from each scan, or from a fresh simulated anatomy for each None."""
         network, earlier = self.network, dict(self.earlier)
-        if network.name == "fine" and not self.scans:  # it will be run on its own estimates too
+        if network.name == "crisp":  # it will be run on its own estimates too
             earlier |= _named(network, layers)
 
         def one(part: slice) -> Examples:

@@ -11,9 +11,17 @@ from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Scan
 from fodbids.core.sphere import axis_angle
 from fodbids.estimators.deep.cones import TYPICAL, cone_inputs
-from fodbids.estimators.deep.evidence import DEGREE, Y00, Evidence, gather_evidence, order_sizes
+from fodbids.estimators.deep.evidence import (
+    DEGREE,
+    Y00,
+    Evidence,
+    cleanness,
+    gather_evidence,
+    order_sizes,
+)
+from fodbids.estimators.deep.network import layers_of
 from fodbids.estimators.deep.sharpening import finish
-from fodbids.estimators.deep.stages import Context, posterior
+from fodbids.estimators.deep.stages import Context, polish, posterior
 from fodbids.estimators.deep.tissues import tissue_inputs
 from fodbids.simulation.anatomy import random_anatomy
 from fodbids.simulation.protocols import USUAL, Chances
@@ -25,9 +33,14 @@ SCANS_PER_ANATOMY = 3
 _MOST = 200_000  # examples from one scan
 # Inputs that are constant within a scan name it, and a network would learn each one by heart.
 _JITTER = 0.1
-# Cones must hold for each kind of scan, so they see many small ones, and more of the rare kinds.
-# They cannot know of a wrong table or of motion, and allowing for those would widen them all.
-_FOR_CONES = Chances(smooth=0.5, upsampled=0.2, holes=0.25, misplayed=0, moved=0, denoised=0.35)
+_CHANCES = {
+    "crisp": Chances(smooth=0.93, upsampled=0.07, knotted=0.8),
+    # Cones must hold for each kind of scan, so they see many small ones, and more of the rare
+    # kinds. They cannot know of a wrong table or of motion; allowing for those would widen all.
+    "cones": Chances(
+        smooth=0.55, upsampled=0.22, holes=0.25, misplayed=0, moved=0, denoised=0.35, knotted=0.5
+    ),
+}
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
@@ -42,7 +55,7 @@ def examples(
     if given:
         evidence = gather_evidence(given[0], calibrate(given[0]), Workers())
         return _from_scan(name, earlier, evidence, given[1], None, rng)
-    edge, chances = (13, _FOR_CONES) if name == "cones" else (16, USUAL)
+    edge, chances = 13 if name == "cones" else 16, _CHANCES.get(name, USUAL)
     anatomy, drawn = random_anatomy(rng, edge, chances), []
     fibres = anatomy.fibres() if name == "cones" else None
     for _ in range(SCANS_PER_ANATOMY):
@@ -72,14 +85,19 @@ def _from_scan(
 ) -> Examples:
     """A simulation gives more than its fODF: the fractions or, for the cones, the fibres."""
     workers = Workers()
-    again = f"{name}.0" in earlier and rng.random() < 0.5
-    if f"{name}.0" in earlier:
-        earlier = {k: v for k, v in earlier.items() if again or not k.startswith(name)}
-    context = Context.of(evidence, posterior(evidence, earlier, workers), workers, again)
+    fod = posterior(evidence, earlier, workers)
+    own = layers_of(earlier, "crisp") if name == "crisp" and rng.random() < 0.5 else []
+    if own:
+        fod = polish(evidence, fod, own, workers, again=False)
+    context = Context.of(evidence, fod, workers, again=bool(own))
     share = np.maximum(truth[:, 0], context.fod[:, 0]) / context.unit(slice(None))[:, 0]
     chance = np.clip(2 * share, 0.6 if name == "tissues" else 0.2, 1) * min(_MOST / len(truth), 1)
-    if again:
-        chance *= evidence.fibrous(context.fod)
+    if name == "crisp":  # single fibres are many and easy
+        context, sizes = context.with_summits(), order_sizes(fod)
+        crossing = np.interp(
+            sizes[:, 1] / (sizes[:, 0] + 1e-20), [0.45, 0.85, 0.97], [1, 0.55, 0.15]
+        )
+        chance = crossing * evidence.fibrous(fod) * cleanness(fod)
     chosen = np.union1d(np.flatnonzero(rng.random(len(truth)) < chance), [share.argmax()])
     if name == "tissues" and known is not None:
         seen, wanted = (

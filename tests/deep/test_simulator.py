@@ -9,7 +9,7 @@ from fodbids.core.sphere import hemisphere, unit
 from fodbids.estimators.deep.evidence import Y00
 from fodbids.simulation import processing
 from fodbids.simulation.anatomy import random_anatomy
-from fodbids.simulation.protocols import Resolution, acquire, as_played, random_gradients
+from fodbids.simulation.protocols import Chances, Resolution, acquire, as_played, random_gradients
 from fodbids.simulation.tissue import random_block
 
 
@@ -100,3 +100,17 @@ def test_fibres_join_bundles_that_nearly_coincide_and_drop_slight_ones():
     anatomy = replace(random_anatomy(np.random.default_rng(0), 6), bundles=bundles)
     found = np.abs(anatomy.fibres()[0])
     np.testing.assert_allclose(found[found.any(1)], [[0.6, 0, 0], [0, 0.3, 0]], atol=0.004)
+
+
+def test_knotted_bundles_still_fill_the_white_matter_and_meet_in_fours_more_often():
+    crowded = []
+    for knotted in (1, 0):
+        chances = Chances(smooth=1, knotted=knotted)
+        anatomies = [random_anatomy(np.random.default_rng(seed), 12, chances) for seed in range(30)]
+        for anatomy in anatomies:
+            filled = anatomy.loose.copy()
+            for voxels, sh in anatomy.bundles:
+                filled[voxels] += sh[:, 0] / Y00
+            np.testing.assert_allclose(filled, anatomy.fractions[:, 0], atol=0.01)
+        crowded.append(np.mean([anatomy.fibres()[:, 3].any(1).mean() for anatomy in anatomies]))
+    assert crowded[0] > 1.3 * crowded[1]

@@ -42,7 +42,7 @@ def cone_angles(
     evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers, peaks: np.ndarray
 ) -> np.ndarray:
     """(V, K) half-angles in degrees; 0 where there is no peak."""
-    context, angles = Context.of(evidence, fod, workers), np.zeros(peaks.shape[:2], np.float32)
+    context, angles = Context.unsampled(evidence, fod), np.zeros(peaks.shape[:2], np.float32)
 
     def work(part: slice) -> None:
         logs = forward(layers, cone_inputs(context, peaks[part], part))[0]

@@ -12,7 +12,7 @@ import numpy as np
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import hemisphere
-from fodbids.estimators.deep.evidence import DEGREE, Y00, crispness
+from fodbids.estimators.deep.evidence import DEGREE, Y00, cleanness, crispness
 
 _ROUGHNESS = (DEGREE * (DEGREE + 1)).astype(np.float32)
 
@@ -38,7 +38,7 @@ class Sharpening:
 
 @dataclass(frozen=True)
 class Restraint:
-    """Limits on sharpening, stored with weights of model format 2.
+    """Limits on sharpening, stored with weights from model format 2 on.
 
     Attributes
     ----------
@@ -52,11 +52,13 @@ class Restraint:
     kept: float
     faint: float
 
-    def apply(self, fod: np.ndarray, sharp: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-        """Choose between (B, 45) fODFs and their sharpened forms."""
+    def apply(
+        self, fod: np.ndarray, sharp: np.ndarray, brightness: np.ndarray, clean: float = 0.0
+    ) -> np.ndarray:
+        """Choose between (B, 45) fODFs, at least as crisp as `clean`, and their sharp forms."""
         tapered = fod * np.exp(-self.taper * _ROUGHNESS)
         sharp[:, 1:15] += self.kept * (tapered - sharp)[:, 1:15]
-        sharp += crispness(fod)[:, None] * (tapered - sharp)
+        sharp += np.maximum(crispness(fod), clean)[:, None] * (tapered - sharp)
         squared = np.maximum(fod[:, :1] / Y00 / np.maximum(brightness[:, None], 1), 0) ** 2
         return sharp * (squared / (squared + self.faint**2 + 1e-20))
 
@@ -102,6 +104,6 @@ def finish(
         return sharp
     restraint = Restraint(*arrays["restraint"].tolist())
     bright = np.broadcast_to(brightness, len(fod)).astype(np.float32)
-    return np.concatenate(
-        workers.map(lambda part: restraint.apply(fod[part], sharp[part], bright[part]), len(fod))
-    )
+    clean = cleanness(fod) if "polishes" in arrays else 0.0
+    parts = workers.map(lambda at: restraint.apply(fod[at], sharp[at], bright[at], clean), len(fod))
+    return np.concatenate(parts)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Size(NamedTuple):
-    """One network. `inputs` is for model formats 1 and 2; 0 where a format lacks the network."""
+    """One network. `inputs` is for model format 1, or 0 if that lacks it, and for later ones."""
 
     inputs: tuple[int, int]
     width: int
@@ -18,6 +18,7 @@ SIZES = MappingProxyType(
     {
         "coarse": Size((297, 349), 128, 2, 45),
         "fine": Size((297, 349), 192, 3, 45),
+        "crisp": Size((0, 402), 192, 3, 45),
         "tissues": Size((0, 72), 64, 2, 3),
         "cones": Size((72, 113), 48, 2, 1),
     }
@@ -37,6 +38,6 @@ def expected_shapes(names: Collection[str]) -> dict[str, tuple[int, ...]]:
     return {
         f"{network}.{number}": shape
         for network, (inputs, *rest) in SIZES.items()
-        if inputs[newer]
+        if inputs[newer] and (network != "crisp" or "polishes" in names)
         for number, shape in enumerate(layer_shapes(inputs[newer], *rest))
     }

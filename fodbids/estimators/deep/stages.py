@@ -1,14 +1,15 @@
 """One refinement: show a network each voxel's estimate, its misfit and its surroundings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.estimators.deep.consensus import Consensus
-from fodbids.estimators.deep.evidence import Y00, Evidence, crispness
+from fodbids.estimators.deep.crowding import Crowding
+from fodbids.estimators.deep.evidence import Y00, Evidence, cleanness, crispness, order_sizes
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.network import Layers, forward, layers_of
@@ -20,7 +21,8 @@ STAGES = ("coarse", "fine")
 class Context:
     """A scan's evidence with the (V, 45) estimate so far, its power and its values at AXES.
 
-    `again` tells a network that the estimate is its own.
+    `again` tells a network that the estimate is its own. `summits` holds the amplitudes to the
+    fourth power, for the crisp network alone.
     """
 
     evidence: Evidence
@@ -29,6 +31,7 @@ class Context:
     amplitudes: np.ndarray
     from_axes: np.ndarray
     again: bool = False
+    summits: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -39,7 +42,17 @@ class Context:
         amplitudes = np.empty((len(fod), len(AXES)), np.float32)
         workers.map(lambda part: np.matmul(fod[part], to_axes, out=amplitudes[part]), len(fod))
         from_axes = harmonics.fit_matrix(AXES, 8).T.astype(np.float32)
-        return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), amplitudes, from_axes, again)
+        plain = cls.unsampled(evidence, fod)
+        return replace(plain, amplitudes=amplitudes, from_axes=from_axes, again=again)
+
+    @classmethod
+    def unsampled(cls, evidence: Evidence, fod: np.ndarray) -> "Context":
+        """One that serves for `surroundings` alone."""
+        return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), np.empty(0), np.empty(0))
+
+    def with_summits(self) -> "Context":
+        """This with each bundle's height where it is alone, which tells its share elsewhere."""
+        return replace(self, summits=np.square(np.square(np.maximum(self.amplitudes, 0))))
 
     def unit(self, part: slice | np.ndarray) -> np.ndarray:
         """(B, 1) the size of coefficient that the networks see as 1."""
@@ -74,6 +87,11 @@ class Context:
         if texture := self.evidence.texture:
             sampling = np.broadcast_to(texture.sampling, views[0].shape)
             rows.append(frames.to_local([sampling])[0, 1:15])
+        if self.summits is not None:
+            highest = neighbours.along(self.summits, part, neighbours.far) ** 0.25
+            rows.append(frames.to_local([highest @ self.from_axes])[0] / self.unit(part).T)
+            misfits = [order_sizes(view / self.unit(part))[:, 1:].T for view in views[1:3]]
+            rows.append(np.log(np.vstack(misfits) + 0.02) + 1.5)
         inputs = np.vstack(rows)
         return np.clip(inputs, -12, 12, out=inputs), frames
 
@@ -92,30 +110,54 @@ def refine(
 
     If it runs `again`, it takes only crisp fibres: elsewhere, more context gains nothing.
     """
-    context, refined = Context.of(evidence, fod, Workers(workers.threads), again), fod.copy()
-    chosen = np.arange(len(fod))
-    if again:
-        chosen = chosen[evidence.fibrous(fod) & (crispness(fod) > 0.3)]
+    context = Context.of(evidence, fod, Workers(workers.threads), again)
+    chosen = evidence.fibrous(fod) & (crispness(fod) > 0.3) if again else None
+    return _corrected(context, layers, workers, chosen)
+
+
+def polish(
+    evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers, again: bool
+) -> np.ndarray:
+    """Add the crisp network's correction to the fibres of a clean scan."""
+    context = Context.of(evidence, fod, workers, again).with_summits()
+    return _corrected(context, layers, workers, evidence.fibrous(fod))
+
+
+def _corrected(
+    context: Context, layers: Layers, workers: Workers, chosen: np.ndarray | None
+) -> np.ndarray:
+    """The estimate after a network has seen the (V,) `chosen` voxels, or all."""
+    rows = None if chosen is None else np.flatnonzero(chosen)
+    refined = np.empty_like(context.fod) if rows is None else context.fod.copy()
 
     def correct(some: slice) -> None:
-        part = chosen[some] if again else some
+        part = some if rows is None else rows[some]
         inputs, frames = context.inputs(part)
         refined[part] = frames.to_world(inputs[:45] + forward(layers, inputs)) * context.unit(part)
 
-    workers.map(correct, len(chosen))
+    workers.map(correct, len(refined if rows is None else rows))
     return refined
 
 
 def posterior(evidence: Evidence, arrays: Mapping[str, np.ndarray], workers: Workers) -> np.ndarray:
-    """The (V, 45) expected fODF, after the stages, `repeats` and `consensus` that `arrays` has."""
-    fod = first_guess(evidence, Workers(workers.threads))
+    """The (V, 45) expected fODF, after those of the steps that `arrays` has.
+
+    After the stages, a rough scan takes the `consensus` and a clean one `polishes` and `crowding`.
+    """
+    quiet = Workers(workers.threads)
+    fod = first_guess(evidence, quiet)
     names = STAGES + STAGES[-1:] * int(arrays.get("repeats", 0))
     for index, name in enumerate(names):
         if layers := layers_of(arrays, name):
             share = workers.part(index, len(names))
             fod = refine(evidence, fod, layers, share, index >= len(STAGES))
-    if "consensus" in arrays:
-        fod = Consensus(*arrays["consensus"].tolist()).apply(
-            evidence, fod, Workers(workers.threads)
-        )
-    return fod
+    clean, rough = cleanness(fod) if "polishes" in arrays else 0.0, fod
+    if "consensus" in arrays and clean < 1:
+        rough = Consensus(*arrays["consensus"].tolist()).apply(evidence, fod, quiet)
+    if not clean:
+        return rough
+    for index in range(int(arrays["polishes"])):
+        fod = polish(evidence, fod, layers_of(arrays, "crisp"), quiet, index > 0)
+    if "crowding" in arrays:
+        fod = Crowding(*arrays["crowding"].tolist()).apply(evidence, fod)
+    return rough + clean * (fod - rough)

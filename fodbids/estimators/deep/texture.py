@@ -22,7 +22,7 @@ _SAMPLE = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Texture:
-    """The inputs that networks of model format 2 read after those of format 1.
+    """The inputs that networks of later model formats read after those of format 1.
 
     Attributes
     ----------
