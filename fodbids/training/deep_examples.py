@@ -37,9 +37,7 @@ _CHANCES = {
     "crisp": Chances(smooth=0.93, upsampled=0.07, knotted=0.8),
     # Cones must hold for each kind of scan, so they see many small ones, and more of the rare
     # kinds. They cannot know of a wrong table or of motion; allowing for those would widen all.
-    "cones": Chances(
-        smooth=0.55, upsampled=0.22, holes=0.25, misplayed=0, moved=0, denoised=0.35, knotted=0.5
-    ),
+    "cones": Chances(smooth=0.5, upsampled=0.2, holes=0.25, misplayed=0, moved=0, denoised=0.35),
 }
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 
