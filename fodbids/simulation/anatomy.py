@@ -191,6 +191,8 @@ def _fill(
     girth = log_uniform(rng, 1.6, 4.5) * (1 + 0.4 * disorder) / min(space.fineness, 1) ** 0.35
     crowding = rng.uniform(0.25, 1.3) + disorder * (1 - 0.3 * calm) * rng.uniform(1.2, 4.2)
     inequality = log_uniform(rng, 0.05, 0.45) + 0.7 * disorder + 0.7 * calm
+    if space.knots is not None and rng.random() < 0.35:  # or all crossings would be drawn even
+        inequality += rng.uniform(0.3, 0.9)
     ragged = 0.0 if space.knots is None else rng.uniform(0, 0.15) / space.fineness
     strands: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
     filled, weights = np.zeros(len(space.points), np.float32), []

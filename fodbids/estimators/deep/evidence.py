@@ -17,7 +17,7 @@ ORDER_MEAN = (np.eye(5)[DEGREE // 2] / (2 * DEGREE[:, None] + 1)).astype(np.floa
 _PRIOR = np.array([0.0, 0.35, 0.2, 0.12, 0.07])[DEGREE // 2] * Y00**2  # variance in tissue
 _POOLING_GAIN = 3.0  # how far averaging over neighbours lowers the noise
 _DIMMEST = 0.25  # of bright tissue; darker voxels are mostly noise and are not scaled up
-_CLEAN = (0.35, 0.6)  # mean crispness; brains have under 0.1, and digital phantoms about 0.9
+_CLEAN = (0.45, 0.7)  # mean crispness; a brain has up to 0.1, a cord 0.4, a digital phantom 0.9
 _SAMPLE = 20_000
 
 
