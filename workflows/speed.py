@@ -210,6 +210,8 @@ def compare(args: argparse.Namespace, folder: Path) -> None:
     theirs = time_mrtrix(scan, loaded.single_shell, args, folder)
     ours, agreement = time_steps(scan, loaded.single_shell, args, folder)
     chain = Cost(*(sum(getattr(c, part) for c in theirs.values()) for part in ("wall", "cpu")))
+    first, *later = (time_command(folder, args, cache) for _ in range(6))
+    fastest, _, median, _, slowest = sorted(later, key=lambda cost: cost.wall)
     rows = [
         ("Response", "dwi2response dhollander", theirs["response"], ours["response"]),
         ("`deep` fit", "dwi2fod csd", theirs["csd"], ours.get("deep")),
@@ -221,11 +223,12 @@ def compare(args: argparse.Namespace, folder: Path) -> None:
             theirs["tracking"],
             ours["tracking"],
         ),
-        ("Whole command, first run", "all four", chain, time_command(folder, args, cache)),
-        ("Whole command", "all four", chain, time_command(folder, args, cache)),
+        ("Whole command, first run", "all four", chain, first),
+        ("Whole command", "all four", chain, median),
     ]
     print(f"{len(scan.signal):,} voxels, {scan.signal.shape[1]} volumes, {args.nprocs} threads.")
-    print("Wall seconds, with CPU seconds in brackets. The first run compiles its kernels.\n")
+    print("Wall seconds, with CPU seconds in brackets. The first run compiles its kernels.")
+    print(f"The whole command is the median of five, {fastest.wall:.1f} to {slowest.wall:.1f}.\n")
     print("| Step | MRtrix3 command | MRtrix3 | fodbids | Speed-up | Peak memory |")
     print("|---|---|---|---|---|---|")
     for name, program, peer, own in rows:

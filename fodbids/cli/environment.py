@@ -32,6 +32,8 @@ def tune_memory() -> None:
     # The objects that libraries make as they load last, so a search for cycles there is wasted.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # A virtual machine may have to ask its host for each huge page, which costs more than it saves.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # glibc would map and clear the memory of each temporary array anew.
     with suppress(AttributeError, OSError):
         mallopt = ctypes.CDLL(None).mallopt

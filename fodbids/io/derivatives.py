@@ -114,7 +114,10 @@ def write_images(
     def write(part: slice) -> None:
         (image,) = images[part]
         code = xform_code(image.path.name, template=template)
-        save_volumes(image.path, image.volumes(mask), image.shape(mask), image.dtype, affine, code)
+        volumes = image.volumes(mask)
+        if image.values.size > 16 * len(image.values):  # it would be the last to end, on one thread
+            volumes = workers.ahead(volume.copy("K") for volume in volumes)
+        save_volumes(image.path, volumes, image.shape(mask), image.dtype, affine, code)
         space = spatial_fields(image.path.name, voxel_sizes(affine), shared.get("Sources", ()))
         write_json(sidecar_of(image.path), {**space, **image.sidecar, **shared})
 

@@ -27,6 +27,7 @@ from fodbids.io.atomic import replacing
 _Append = Callable[[np.ndarray, np.ndarray], None]
 _MOST_DROPPED = 0.1
 _TCK_HEADER_BYTES = 128
+_CACHED = 32_768  # points that fit the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +77,12 @@ def _stays_inside(points: np.ndarray, lengths: np.ndarray, grid: ReferenceGrid) 
     """(S,) True on streamlines whose points all lie in a voxel."""
     inverse = np.linalg.inv(grid.affine).astype(np.float32)
     half = np.array(grid.shape, np.float32)[:, None] / 2
-    from_centre = inverse[:3, :3] @ points.T + (inverse[:3, 3:] + 0.5 - half)
-    outside = np.flatnonzero(~(np.abs(from_centre) <= half + 1e-4).all(0))
-    kept = np.ones(len(lengths), bool)
-    kept[np.searchsorted(np.cumsum(lengths), outside, "right")] = False
+    kept, ends = np.ones(len(lengths), bool), np.cumsum(lengths)
+    for start in range(0, len(points), _CACHED):
+        from_centre = inverse[:3, :3] @ points[start : start + _CACHED].T
+        from_centre += inverse[:3, 3:] + 0.5 - half
+        outside = np.flatnonzero(~(np.abs(from_centre) <= half + 1e-4).all(0))
+        kept[np.searchsorted(ends, start + outside, "right")] = False
     return kept
 
 

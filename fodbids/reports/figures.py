@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fodbids.connectome.files import AtlasNames
+from fodbids.core.parallel import Workers
 from fodbids.io.images import load_image, open_image
 from fodbids.io.stored import StoredRun
 from fodbids.reports import colours
@@ -39,8 +40,9 @@ def mean_figure(path: Path, title: str) -> Figure:
 class RunFigures:
     """Draws a run's figures."""
 
-    def __init__(self, run: StoredRun, images: RunImages | None = None) -> None:
+    def __init__(self, run: StoredRun, images: RunImages | None = None, threads: int = 1) -> None:
         self.run, self.names, self._images = run, run.names, images or RunImages(run)
+        self._workers = Workers(threads)
 
     def of_correction(self) -> list[Figure]:
         """Motion and replaced slices, the b=0 image before and after, and the field."""
@@ -78,7 +80,8 @@ class RunFigures:
                 if names.matrix(model, method, "count") in self.run.outputs(model):
                     title = f"Connectome ({atlas}, {method})"
                     drawings[title] = partial(matrix_figure, names, model, method)
-        return [attempt(title, drawing) for title, drawing in drawings.items()]
+        jobs = list(drawings.items())
+        return self._workers.map(lambda part: attempt(*jobs[part.start]), len(jobs), 1)
 
     @property
     def _stage(self) -> Stage:

@@ -37,7 +37,7 @@ def write_report(output_dir: Path, subject: str, threads: int = 1) -> Path:
             notices,
             title=f"sub-{subject}",
             runs=runs,
-            figures_of=lambda run: RunFigures(run, images(run)),
+            figures_of=lambda run: RunFigures(run, images(run), threads),
             viewer=viewer,
             methods=methods,
             references=cited(" ".join(methods)),

@@ -24,7 +24,7 @@ _NO_TURN = (0.0, 0.0, 0.0)
 # A Newton step of so many radians ends within a degree or two of the maximum, and the next point
 # makes up for that. The time saved pays for the streamlines that tissue rules drop.
 _TOLERANCE = 0.15
-_AHEAD = 2.0  # steps
+_AHEAD = 2.5  # steps
 _PAST = 4  # steps for which a retry goes on sideways beyond the place where it failed
 
 
@@ -141,7 +141,8 @@ def _extend(
             _dot(_get(stride, 2, 0), step),
         )
         at = _plus(at, 1.0, step)
-        anticipate(rows, field, tissues, *_plus(at, _AHEAD, step))
+        if n & 1:  # two steps make a voxel
+            anticipate(rows, field, tissues, *_plus(at, _AHEAD, step))
         last = heading
     return len(trail), TOO_LONG
 

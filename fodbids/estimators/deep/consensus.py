@@ -31,13 +31,14 @@ class Consensus:
     def apply(self, evidence: Evidence, fod: np.ndarray, workers: Workers) -> np.ndarray:
         """(V, 45) steadied fODFs, with the same integral and order 2."""
         sample, fit = _squaring()
-        out, fibrous = fod.copy(), evidence.fibrous(fod)
+        out, fibrous = np.empty_like(fod), evidence.fibrous(fod)
 
         def work(part: slice) -> None:
             change = self.pooled * (evidence.neighbours.mean(fod, part) - fod[part])
             square = (fod[part, _SECOND] @ sample) ** 2 @ fit
             change[:, _FOURTH] += self.implied * square / evidence.scale[part, None]
             doubt = (1 - crispness(fod[part])) * fibrous[part]
+            out[part] = fod[part]
             out[part, _DETAIL] += doubt[:, None] * change[:, _DETAIL]
 
         workers.map(work, len(fod))

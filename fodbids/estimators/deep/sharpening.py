@@ -105,5 +105,9 @@ def finish(
     restraint = Restraint(*arrays["restraint"].tolist())
     bright = np.broadcast_to(brightness, len(fod)).astype(np.float32)
     clean = cleanness(fod) if "polishes" in arrays else 0.0
-    parts = workers.map(lambda at: restraint.apply(fod[at], sharp[at], bright[at], clean), len(fod))
-    return np.concatenate(parts)
+
+    def restrain(part: slice) -> None:
+        sharp[part] = restraint.apply(fod[part], sharp[part], bright[part], clean)
+
+    workers.map(restrain, len(fod))
+    return sharp

@@ -99,8 +99,13 @@ class Context:
 def first_guess(evidence: Evidence, workers: Workers) -> np.ndarray:
     """The linear estimate, lightly smoothed."""
     own, neighbours = evidence.own.sh, evidence.neighbours
-    parts = workers.map(lambda part: 0.4 * own[part] + 0.6 * neighbours.mean(own, part), len(own))
-    return np.concatenate(parts)
+    guess = np.empty_like(own)
+
+    def smooth(part: slice) -> None:
+        guess[part] = 0.4 * own[part] + 0.6 * neighbours.mean(own, part)
+
+    workers.map(smooth, len(own))
+    return guess
 
 
 def refine(

@@ -68,7 +68,7 @@ def measure_texture(
         return np.column_stack([logs, np.log(4 * unit[part]), 3 * signed, 8 * squared - 0.5])
 
     workers.map(own, count)
-    local = np.concatenate(workers.map(around, count)).astype(np.float32)
+    local = np.concatenate(workers.map(around, count), dtype=np.float32)
     contrasts = np.array([calibration.fluid[rows], calibration.grey[rows]])[:, [0, 1, 3]] / white[0]
     edges = np.linalg.norm(scan.affine[:3, :3], axis=0)
     overall = [
