@@ -138,6 +138,16 @@ def test_a_streamline_keeps_its_course_where_two_bundles_share_a_lobe():
     assert sidestep() < 1 and sidestep(tissue_rules=False) > 2
 
 
+def test_gliding_is_given_up_where_it_loses_most_streamlines():
+    fractions, sh = bar()
+    assert traced(fractions, sh)[2].facts["Gliding"] == 0.9
+    for x in range(10, 30):
+        zigzag = np.array([[[np.cos(0.25), np.sin(0.25) * (-1) ** (x // 2), 0]]])
+        sh[x, :, :9] = fibres_to_sh(zigzag, np.ones((1, 1)))
+    facts = traced(fractions, sh)[2].facts
+    assert facts["TissueRules"] and facts["Gliding"] == 0 and facts["Seeds"] < 600
+
+
 def test_fibres_may_run_out_next_to_grey_matter():
     fractions, sh = bar()
     sh[:9] = sh[31:] = 0
