@@ -153,7 +153,7 @@ def test_no_bundle_in_a_bright_cavity_whose_signal_depends_on_direction(phantom)
     assert any("±7%" in warning and "left-right" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize(("weaker", "slack"), [(0.15, 0.04), (0.25, 0.06), (0.4, 0.05)])
+@pytest.mark.parametrize(("weaker", "slack"), [(0.15, 0.03), (0.25, 0.05), (0.4, 0.03)])
 def test_lobes_are_in_proportion_to_fibre_fractions(phantom, weaker, slack):
     scan, axes = phantom.scan, np.array([[0.8, 0.6, 0], [0, 0.28, 0.96]])
     fibres = np.exp(
