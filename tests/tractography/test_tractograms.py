@@ -56,6 +56,13 @@ def test_streamlines_that_leave_the_image_are_dropped_and_counted(tmp_path):
     np.testing.assert_array_equal(loaded.streamlines[3], lines[4])
 
 
+def test_the_right_streamline_is_dropped_late_in_a_long_batch(tmp_path):
+    lines = [np.zeros((100, 3), np.float32) for _ in range(500)]
+    lines[450] = np.full((7, 3), -0.6, np.float32)
+    assert write_tractograms([tmp_path / "a.tck"], [batch(lines)], GRID) == (499, 1)
+    assert len(nib.streamlines.load(tmp_path / "a.tck").streamlines.get_data()) == 49_900
+
+
 def test_many_streamlines_outside_fail_and_keep_the_old_file(tmp_path):
     (path := tmp_path / "a.tck").write_text("old")
     lines = [line + 5 for line in streamlines(np.eye(4), 30)]
