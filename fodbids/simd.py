@@ -4,6 +4,7 @@ Its loops over the 45 coefficients of order 8 stay scalar, so here they are one 
 splits into whatever registers there are.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -25,17 +26,22 @@ def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entries = _load(context, builder, tensor, arguments[0])
-        for rank in range(ORDER, 2, -1):
-            rows = [r for r in range(1, rank + 1) for _ in range(r)]
-            places = [
-                [i + (r + axis - 1) * (axis > 0) for i, r in enumerate(rows)] for axis in range(3)
-            ]
+        for places in _contractions():
             parts = [_pick(builder, entries, chosen) for chosen in places]
             entries = _combine(builder, arguments[1:], parts)
         values = [builder.extract_element(entries, cgutils.int32_t(i)) for i in range(6)]
         return context.make_tuple(builder, signature.return_type, values)
 
-    return types.UniTuple(kind, 6)(tensor, kind, kind, kind), emit
+    def emit_lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(tensor)(context, builder, arguments[0]).data
+        entries = [builder.load(cgutils.gep(builder, data, i), align=4) for i in range(WIDTH)]
+        for places in _contractions():
+            parts = [[entries[i] for i in three] for three in zip(*places, strict=True)]
+            entries = [_combine(builder, arguments[1:], three) for three in parts]
+        return context.make_tuple(builder, signature.return_type, entries)
+
+    signature = types.UniTuple(kind, 6)(tensor, kind, kind, kind)
+    return signature, emit if isinstance(kind, types.Number) else emit_lanes
 
 
 @_intrinsic
@@ -67,6 +73,13 @@ def prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
     return types.void(array, types.intp), emit
 
 
+def _contractions() -> Iterator[list[list[int]]]:
+    """For each contraction in turn, the places of the entries that x, y and z multiply."""
+    for rank in range(ORDER, 2, -1):
+        rows = [r for r in range(1, rank + 1) for _ in range(r)]
+        yield [[i + (r + axis - 1) * (axis > 0) for i, r in enumerate(rows)] for axis in range(3)]
+
+
 def _pointer(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     vector = ir.VectorType(context.get_data_type(kind.dtype), WIDTH)
     data = context.make_array(kind)(context, builder, array).data
@@ -91,10 +104,12 @@ def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
 
 
 def _combine(builder: Any, factors: Any, vectors: list[Any]) -> Any:
-    """The sum of scalar `factors` times `vectors`."""
+    """The sum of `factors`, which are numbers or lanes, times `vectors`."""
     total = None
     for factor, vector in zip(factors, vectors, strict=True):
-        first = builder.insert_element(vector.type(ir.Undefined), factor, cgutils.int32_t(0))
-        term = builder.fmul(_pick(builder, first, [0] * vector.type.count), vector, flags=_FAST)
+        if factor.type != vector.type:
+            first = builder.insert_element(vector.type(ir.Undefined), factor, cgutils.int32_t(0))
+            factor = _pick(builder, first, [0] * vector.type.count)
+        term = builder.fmul(factor, vector, flags=_FAST)
         total = term if total is None else builder.fadd(total, term, flags=_FAST)
     return total

@@ -5,7 +5,7 @@ Contracting such a tensor L - 2 times with a direction leaves a 3x3 matrix that 
 gradient and Hessian there, with no trigonometry and no poles.
 
 A tensor is stored by its distinct entries: the one with L - r indices x, r - c indices y and
-c indices z is at r(r+1)/2 + c.
+c indices z is at r(r+1)/2 + c. The kernels take one tensor and plain numbers, or `lanes` of them.
 """
 
 from functools import cache
@@ -17,6 +17,7 @@ from numba import uint64
 from fodbids import simd
 from fodbids.core import harmonics, sphere
 from fodbids.kernels import njit
+from fodbids.lanes import Lanes, some, where
 
 
 def tensor_basis(axes: np.ndarray, order: int) -> np.ndarray:
@@ -50,7 +51,7 @@ compiled = njit(
 @compiled
 def tangents(x: float, y: float, z: float) -> tuple[Vector, Vector]:
     """Two unit vectors at right angles to each other and to the unit vector (x, y, z)."""
-    sign = 1.0 if z >= 0 else -1.0
+    sign = where(z >= 0, 1.0, -1.0)
     k = -1 / (sign + z)
     return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
 
@@ -114,18 +115,22 @@ def climb(
     Returns the direction and amplitude of the maximum; the amplitude is 0 if none was reached.
     `work` is scratch space of the tensor's size.
     """
+    height: Lanes = 0.0
+    going: Lanes = True
     for _ in range(20):
         value, ga, gb, aa, ab, bb = shape_at(tensor, order, x, y, z, work)
         # Shift the curvature where it is too flat or convex, so the step is uphill and short.
-        flattest = (aa + bb) / 2 - sqrt((aa - bb) * (aa - bb) / 4 + ab * ab)
-        needed = 0.7 * order * sqrt(ga * ga + gb * gb) + 1e-30
-        if flattest < needed:
-            aa, bb = aa + needed - flattest, bb + needed - flattest
+        flattest = (aa + bb) * 0.5 - sqrt((aa - bb) * (aa - bb) * 0.25 + ab * ab)
+        shift = max(0.7 * order * sqrt(ga * ga + gb * gb) + 1e-30 - flattest, 0.0)
+        aa, bb = aa + shift, bb + shift
         determinant = aa * bb - ab * ab
-        if determinant <= 0:
-            break
-        da, db = (bb * ga - ab * gb) / determinant, (aa * gb - ab * ga) / determinant
+        going &= determinant > 0
+        scale = where(going, 1 / where(going, determinant, 1.0), 0.0)
+        da, db = (bb * ga - ab * gb) * scale, (aa * gb - ab * ga) * scale
         x, y, z = turned(x, y, z, da, db)
-        if da * da + db * db < tolerance * tolerance:
-            return x, y, z, value + order * (ga * da + gb * db) / 2
-    return x, y, z, 0.0
+        arrived = going & (da * da + db * db < tolerance * tolerance)
+        height = where(arrived, value + 0.5 * order * (ga * da + gb * db), height)
+        going &= ~arrived
+        if not some(going):
+            break
+    return x, y, z, height

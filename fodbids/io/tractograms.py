@@ -8,15 +8,16 @@ import json
 import shutil
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.orientations import aff2axcodes
 from nibabel.streamlines import trk
@@ -89,15 +90,17 @@ def _stays_inside(points: np.ndarray, lengths: np.ndarray, grid: ReferenceGrid) 
 @contextmanager
 def _tck(path: Path, grid: ReferenceGrid, step: float | None) -> Iterator[_Append]:
     """A text header, then points, with a row of NaN after each streamline and of inf at the end."""
-    row, count, checksum = np.dtype("V12"), 0, 0
-    separator = np.full(3, np.nan, "<f4").view(row)
+    separator, count, checksum = np.full(3, np.nan, "<f4").tobytes(), 0, 0
 
     def append(points: np.ndarray, lengths: np.ndarray) -> None:
         nonlocal count, checksum
-        rows = np.ascontiguousarray(points).view(row).ravel()
-        content = np.insert(rows, np.cumsum(lengths), separator).view(np.uint8).data
+        values, ends = (
+            np.ascontiguousarray(points).ravel().view(np.uint8).data,
+            (12 * lengths.cumsum()).tolist(),
+        )
+        content = separator.join([*(values[a:b] for a, b in pairwise([0, *ends])), b""])
         stream.write(content)
-        count, checksum = count + len(lengths), zlib.crc32(content, checksum)
+        count, checksum = count + len(lengths), isal_zlib.crc32(content, checksum)
 
     with path.open("wb") as stream:
         stream.write(_tck_header(0, 0, step))

@@ -13,10 +13,12 @@ from numba import uint64
 
 from fodbids import simd
 from fodbids.core.ascent import compiled, shape_at, turned
+from fodbids.lanes import where
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
 _BLUNTEST = 4.0  # curvature of the log amplitude; a sharp lobe of order 8 has 16
 _LARGEST_CORRECTION = 0.4  # radians
+_FAINTEST = 1e-6
 
 Direction = tuple[float, float, float, float]
 
@@ -153,6 +155,16 @@ def draw(
 
 
 @compiled
+def _power(base: float, exponent: int) -> float:
+    result = 1.0
+    while exponent > 0:
+        if exponent & 1:
+            result *= base
+        base, exponent = base * base, exponent >> 1
+    return result
+
+
+@compiled
 def glide(
     tensor: np.ndarray, order: int, x: float, y: float, z: float, work: np.ndarray, inertia: int
 ) -> Direction:
@@ -164,15 +176,15 @@ def glide(
     the lobe's roundness to the power `inertia`.
     """
     value, ga, gb, aa, ab, bb = shape_at(tensor, order, x, y, z, work)
-    if value <= 0:
-        return x, y, z, 0.0
-    scale = order / value  # the logarithm of a lobe is nearly a parabola
+    value = max(value, 0.0)
+    # The logarithm of a lobe is nearly a parabola.
+    scale = where(value > _FAINTEST, order / max(value, _FAINTEST), 0.0)
     ga, gb = ga * scale, gb * scale
     aa, ab, bb = aa * scale + ga * ga, ab * scale + ga * gb, bb * scale + gb * gb
     mean, skew = (aa + bb) / 2, (aa - bb) / 2
     spread = sqrt(skew * skew + ab * ab) + 1e-9
     across = 1 / max(mean + spread, _BLUNTEST)
-    along = across * (max(mean - spread, 0.0) * across) ** inertia
+    along = across * _power(max(mean - spread, 0.0) * across, inertia)
     both, extra = (across + along) / 2, (across - along) / (2 * spread)
     da, db = both * ga + extra * (skew * ga + ab * gb), both * gb + extra * (ab * ga - skew * gb)
     shrink = _LARGEST_CORRECTION / max(sqrt(da * da + db * db), _LARGEST_CORRECTION)

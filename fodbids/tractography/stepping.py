@@ -1,150 +1,153 @@
-"""Compiled streamline propagation: steps, ends and retries, in the coordinates of `directions`."""
+"""Compiled streamline propagation: the starts, ends and retries of the tips of a `front`."""
 
-from math import cos, sin, sqrt
+from math import cos, sin
 
 import numpy as np
 
-from fodbids.core.ascent import Vector, climb, compiled, turned
+from fodbids import lanes
+from fodbids.core.ascent import compiled, turned
 from fodbids.kernels import njit
-from fodbids.tractography.directions import (
-    anticipate,
-    blend_peaks,
-    draw,
-    glide,
-    interpolate,
-    locate,
+from fodbids.tractography.front import (
+    ASIDE,
+    BEND,
+    DETOUR,
+    DIRECTION,
+    FATE,
+    FIELDS,
+    GLIDES,
+    GOING,
+    IDLE,
+    IN_FLUID,
+    IN_WHITE,
+    KEPT,
+    POINTS,
+    POSITION,
+    RETRIED,
+    SETTLED,
+    START,
+    TOO_LONG,
+    TOO_SHORT,
+    advance,
+    judge,
+    sense,
+    steer,
 )
-from fodbids.tractography.tissues import FLUID, SHORE, WHITE, Limits
+from fodbids.tractography.front import FATES as FATES
+from fodbids.tractography.tissues import Limits
 
-KEPT, RETRIED, TOO_SHORT, TOO_LONG, IN_FLUID, IN_WHITE = FATES = range(6)
-"""What becomes of a seed. The first two give a streamline."""
-
-_POSITION, _DIRECTION, _BEND = 0, 3, 6  # where a row of the trail has each vector
-_NO_TURN = (0.0, 0.0, 0.0)
 # A Newton step of so many radians ends within a degree or two of the maximum, and the next point
 # makes up for that. The time saved pays for the streamlines that tissue rules drop.
-_TOLERANCE = 0.15
-_AHEAD = 2.5  # steps
+_TOLERANCE, _FINE_TOLERANCE = 0.15, 0.03
 _PAST = 4  # steps for which a retry goes on sideways beyond the place where it failed
+_TRAIL = ASIDE  # a trail keeps the fields before this one for each point
+_GOLDEN = 0.618034  # its multiples spread any share evenly over seeds that come in order
+_PROGRESS = np.dtype(
+    [(name, "i8") for name in ("seed", "side", "tries", "cause", "retried", "size")]
+)
 
 
 @compiled
-def _get(rows: np.ndarray, row: int, at: int) -> Vector:
-    return rows[row, at], rows[row, at + 1], rows[row, at + 2]
+def _resume(tip: np.ndarray, trail: np.ndarray, start: int, settled: bool, gliding: bool) -> None:
+    """Put a tip on a row of its trail."""
+    for field in range(FIELDS):
+        tip[field] = trail[start, field] if field < _TRAIL else 0
+    tip[FATE], tip[POINTS], tip[START] = GOING, start, start
+    tip[SETTLED], tip[GLIDES] = settled, gliding
 
 
 @compiled
-def _put(rows: np.ndarray, row: int, at: int, vector: Vector) -> None:
-    rows[row, at], rows[row, at + 1], rows[row, at + 2] = vector
+def _retry(tip: np.ndarray, trail: np.ndarray, limits: Limits) -> None:
+    """Take a tip some steps back, and have it lean to a random side."""
+    size = int(tip[POINTS])
+    _resume(tip, trail, max(size - limits.back, 0), True, tip[GLIDES] > 0)
+    x, y, z = tip[DIRECTION], tip[DIRECTION + 1], tip[DIRECTION + 2]
+    angle = 2 * np.pi * np.random.random()
+    way = turned(x, y, z, limits.drift * cos(angle), limits.drift * sin(angle))
+    tip[ASIDE], tip[ASIDE + 1], tip[ASIDE + 2] = way[0] - x, way[1] - y, way[2] - z
+    tip[DETOUR] = size + _PAST
 
 
 @compiled
-def _plus(a: Vector, factor: float, b: Vector) -> Vector:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+def _conclude(
+    tip: np.ndarray, trail: np.ndarray, own: np.record, line: np.ndarray, limits: Limits
+) -> int:
+    """Retry a half that has ended, or add it to its `line`. Return the seed's fate, or `GOING`."""
+    fate, size = int(tip[FATE]), int(tip[POINTS])
+    if size and fate in (IN_FLUID, IN_WHITE):
+        fate = own["cause"] = own["cause"] if own["tries"] else fate
+        own["tries"], own["retried"] = own["tries"] + 1, True
+        if own["tries"] <= limits.retries:
+            _retry(tip, trail, limits)
+            return GOING
+    if own["size"] + size - own["side"] >= len(trail):
+        return TOO_LONG
+    if fate != KEPT or not size:
+        return fate
+    for n in range(own["side"], size):  # the first half runs towards the seed, which it holds
+        place = own["size"] + n - 1 if own["side"] else size - 1 - n
+        for axis in range(3):
+            line[place, axis] = trail[n, POSITION + axis]
+    own["size"] += size - own["side"]
+    if own["side"]:
+        return KEPT
+    own["side"], own["tries"] = 1, 0
+    for axis in range(3):
+        trail[0, DIRECTION + axis] *= -1
+    _resume(tip, trail, 0, True, tip[GLIDES] > 0)
+    return GOING
 
 
 @compiled
-def _dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+def _begin(
+    front: np.ndarray,
+    trails: np.ndarray,
+    progress: np.ndarray,
+    seeds: tuple,
+    begun: int,
+    gliding: float,
+) -> int:
+    """Give the next seeds to the lanes that are idle, and return how many have now begun."""
+    starts, headings = seeds[:2]
+    for lane in range(lanes.COUNT):
+        if front[FATE, lane] == IDLE and begun < len(starts):
+            trail, own = trails[lane], progress[lane]
+            for axis in range(3):
+                trail[0, POSITION + axis] = starts[begun, axis]
+                trail[0, DIRECTION + axis] = headings[begun, axis]
+            _resume(front[:, lane], trail, 0, False, begun * _GOLDEN % 1 < gliding)
+            own["seed"] = begun
+            own["side"] = own["tries"] = own["retried"] = own["size"] = 0
+            begun += 1
+    return begun
 
 
 @compiled
-def _unit(a: Vector) -> Vector:
-    return _plus(_NO_TURN, 1 / sqrt(_dot(a, a)), a)
-
-
-@compiled
-def _sample(tissues: np.ndarray, column: int, corners: np.ndarray, shares: np.ndarray) -> float:
-    total = 0.0
-    for n in range(8):
-        total += shares[n] * tissues[corners[n], column]
-    return total
-
-
-@compiled
-def _extend(
-    field: np.ndarray,
-    order: int | None,
-    table: tuple[np.ndarray, np.ndarray] | None,
-    tissues: np.ndarray | None,
-    shared: tuple,
-    trail: np.ndarray,
-    start: int,
-    settled: bool,
-    detour: int,
-    aside: Vector,
-    gliding: bool,
-) -> tuple[int, int]:
-    """Fill `trail` from its row `start`; return how many rows count, and the streamline's fate.
-
-    `settled` keeps that row's direction as it is. Before the row `detour`, steps lean `aside`.
-    """
-    rows, stride, cosine, cutoff, limits, (corners, shares, local, work) = shared
-    at, last = _get(trail, start, _POSITION), _get(trail, start, _DIRECTION)
-    bend, may_end, depth = _get(trail, start, _BEND), False, 0
-    white = fluid = shore = 0.0
-    tolerance = 0.03 if tissues is None else _TOLERANCE
-    for n in range(start, len(trail)):
-        if not locate(rows, at[0], at[1], at[2], corners, shares):
-            # A sidestep out of the mask is no way for a bundle to leave it.
-            sound = may_end or (fluid < limits.wet and n >= detour)
-            return n, KEPT if sound else IN_FLUID
-        _put(trail, n, _POSITION, at)
-        if tissues is not None:
-            fluid = _sample(tissues, FLUID, corners, shares)
-            white = _sample(tissues, WHITE, corners, shares) / max(1 - fluid, 1e-6)
-            if fluid >= (limits.wet if may_end else limits.fluid):
-                return n, KEPT if may_end else IN_FLUID
-            shore = _sample(tissues, SHORE, corners, shares)
-            may_end = (white < limits.may_end or shore > 1) and fluid < limits.wet
-            depth = depth + 1 if white < limits.grey else 0
-            if may_end and depth >= limits.depth:
-                return n + 1, KEPT
-
-        x, y, z = last
-        if order is not None:
-            interpolate(field, corners, shares, local)
-            expected = _unit(_plus(last, 1.0, bend))
-            if tissues is not None and gliding and white > limits.deep and n:
-                x, y, z = expected
-                x, y, z, height = glide(local, order, x, y, z, work, limits.inertia)
-            else:
-                x, y, z, height = climb(local, order, x, y, z, tolerance, work)
-            if n > start:
-                bend = _plus(bend, limits.memory, _plus((x, y, z), -1.0, expected))
-        elif table is not None:
-            interpolate(field, corners, shares, local)
-            x, y, z, height = draw(local, table, x, y, z, cosine, cutoff, work)
-        else:
-            x, y, z, height = blend_peaks(field, corners, shares, x, y, z, cosine, cutoff)
-        heading = last if settled and n == start else (x, y, z)
-        if (height <= cutoff or _dot(heading, last) < cosine) and not (settled and n == start):
-            if tissues is None:
-                return n, KEPT
-            if fluid >= limits.wet:
-                return n, IN_FLUID
-            # One that glides and loses its lobe has more often left its bundle than ended.
-            if may_end or (shore > limits.shore and not gliding):
-                return n + 1, KEPT
-            return n, IN_WHITE
-        _put(trail, n, _DIRECTION, heading)
-        _put(trail, n, _BEND, bend)
-
-        # Carrying on half of the last turn (Adams-Bashforth) stops the outward drift of straight
-        # steps on a bend, at no further look-up.
-        lead = 0.5 if table is None and n > start else 0.0
-        step = _plus(heading, lead, _plus(heading, -1.0, last))
-        step = _unit(_plus(step, 1.0 if n < detour else 0.0, aside))
-        step = (
-            _dot(_get(stride, 0, 0), step),
-            _dot(_get(stride, 1, 0), step),
-            _dot(_get(stride, 2, 0), step),
-        )
-        at = _plus(at, 1.0, step)
-        if n & 1:  # two steps make a voxel
-            anticipate(rows, field, tissues, *_plus(at, _AHEAD, step))
-        last = heading
-    return len(trail), TOO_LONG
+def _record(
+    front: np.ndarray,
+    trails: np.ndarray,
+    progress: np.ndarray,
+    seeds: tuple,
+    shortest: int,
+    limits: Limits,
+) -> int:
+    """Add each tip to its trail or deal with its end, and return how many seeds have a fate."""
+    (points, lengths, fates), longest, ended = seeds[2:], trails.shape[1] - 1, 0
+    for lane in range(lanes.COUNT):
+        tip, trail, own = front[:, lane], trails[lane], progress[lane]
+        size = int(tip[POINTS])
+        if tip[FATE] == GOING and size <= longest:
+            for axis in range(3):
+                trail[size - 1, DIRECTION + axis] = tip[DIRECTION + axis]
+                trail[size - 1, BEND + axis] = tip[BEND + axis]
+                trail[size, POSITION + axis] = tip[POSITION + axis]
+        elif tip[FATE] != IDLE:
+            fate = _conclude(tip, trail, own, points[own["seed"] * longest :], limits)
+            if fate == KEPT:
+                fate = TOO_SHORT if own["size"] < shortest else RETRIED if own["retried"] else KEPT
+            if fate != GOING:
+                lengths[own["seed"]] = own["size"] if fate <= RETRIED else 0
+                fates[own["seed"]], tip[FATE], ended = fate, IDLE, ended + 1
+    return ended
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -175,51 +178,32 @@ def follow(
     voxels. `longest` and `shortest` count points. `tissues` is the field of a `Tissues`.
     """
     np.random.seed(seed)  # numba keeps one generator per thread
-    shared = (rows, stride, cosine, cutoff, limits, scratch)
-    trail, fates, end = np.empty((longest + 1, 9)), np.empty(len(starts), np.uint8), 0
+    front, progress = np.zeros((FIELDS, lanes.COUNT), np.float32), np.zeros(lanes.COUNT, _PROGRESS)
+    trails = np.zeros((lanes.COUNT, longest + 1, _TRAIL), np.float32)
+    width = -(-field.shape[1] // lanes.COUNT) * lanes.COUNT
+    samples = np.zeros((lanes.COUNT, width + lanes.COUNT), np.float32)
+    room = np.zeros((2 * width, lanes.COUNT), np.float32)
+    field = np.ascontiguousarray(field)
+    fates, begun, ended = np.empty(len(starts), np.uint8), 0, 0
+    seeds = starts, headings, points, lengths, fates
+    front[FATE] = IDLE
+    while ended < len(starts):
+        begun = _begin(
+            front, trails, progress, seeds, begun, 0 if tissues is None else limits.gliding
+        )
+        sense(front, field, order, table, tissues, rows, cosine, cutoff, scratch, samples)
+        if order is not None:
+            tolerance = _FINE_TOLERANCE if tissues is None else _TOLERANCE
+            steer(front, samples, order, tolerance, limits, room)
+        judge(front, cosine, cutoff, tissues is not None, limits)
+        advance(front, stride, 0.5 if table is None else 0.0)
+        ended += _record(front, trails, progress, seeds, shortest, limits)
+    end = 0
     for s in range(len(starts)):
-        heading, count, retried = _get(headings, s, 0), 0, False
-        gliding = s < limits.gliding * len(starts)
-        for side in range(2):
-            _put(trail, 0, _POSITION, _get(starts, s, 0))
-            _put(trail, 0, _DIRECTION, heading)
-            _put(trail, 0, _BEND, _NO_TURN)
-            start, detour, aside, cause = 0, 0, _NO_TURN, KEPT
-            for attempt in range(limits.retries + 1):
-                settled = side + attempt > 0
-                size, fate = _extend(
-                    field,
-                    order,
-                    table,
-                    tissues,
-                    shared,
-                    trail,
-                    start,
-                    settled,
-                    detour,
-                    aside,
-                    gliding,
-                )
-                if fate not in (IN_FLUID, IN_WHITE) or not size:
-                    break
-                fate = cause = cause if attempt else fate
-                start, detour, retried = max(size - limits.back, 0), size + _PAST, True
-                (x, y, z), angle = _get(trail, start, _DIRECTION), 2 * np.pi * np.random.random()
-                aside = turned(x, y, z, limits.drift * cos(angle), limits.drift * sin(angle))
-                aside = _plus(aside, -1.0, (x, y, z))
-            if count + size - side > longest:
-                fate = TOO_LONG
-            if fate != KEPT or not size:
-                break
-            for n in range(side, size):  # the first half runs towards the seed, which it holds
-                _put(points, end + (count + n - 1 if side else size - 1 - n), 0, _get(trail, n, 0))
-            count += size - side
-            heading = _plus(_NO_TURN, -1.0, _get(trail, 0, _DIRECTION))
-        if fate == KEPT and count < shortest:
-            fate = TOO_SHORT
-        if fate == KEPT:
-            lengths[s], end = count, end + count
-        fates[s] = RETRIED if fate == KEPT and retried else fate
+        for n in range(lengths[s]):
+            for axis in range(3):
+                points[end, axis] = points[s * longest + n, axis]
+            end += 1
     return fates
 
 
@@ -227,8 +211,9 @@ def follow(
 def in_world(points: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """(P, 3) voxel coordinates as float32 world points."""
     world = np.empty(points.shape, np.float32)
-    x, y, z, shift = _get(affine, 0, 0), _get(affine, 1, 0), _get(affine, 2, 0), affine[:3, 3]
     for n in range(len(points)):
-        at = _get(points, n, 0)
-        _put(world, n, 0, (_dot(x, at) + shift[0], _dot(y, at) + shift[1], _dot(z, at) + shift[2]))
+        i, j, k = points[n, 0], points[n, 1], points[n, 2]
+        for axis in range(3):
+            row = affine[axis]
+            world[n, axis] = row[0] * i + row[1] * j + row[2] * k + row[3]
     return world

@@ -1,8 +1,8 @@
 """Streamlines in batches, under rules of length and amplitude. `stepping` follows the fibres."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from fodbids.core import harmonics, sphere
 from fodbids.core.ascent import sh_to_tensor
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
+from fodbids.kernels import njit
 from fodbids.tractography.directions import roundness
 from fodbids.tractography.seeding import pick, seed_odds
 from fodbids.tractography.stepping import FATES, follow, in_world
@@ -20,11 +21,12 @@ _ANGLES = {"eudx": 30.0, "det": 45.0, "prob": 20.0}
 METHODS = tuple(_ANGLES)
 DEFAULT_CUTOFF = 0.1
 
-_SEEDS_PER_CHUNK = 256
-_CHUNKS_PER_BATCH = 128
+_SEEDS_PER_CHUNK = 512
+_SEEDS_PER_BATCH = 32_768
 _SEEDS_PER_STREAMLINE = 100
 _SEEDS_BEFORE_JUDGING = 16_384
-_TRIAL_CHUNKS = range(2**31, 2**31 + 16)  # numbers that no tractogram reaches
+_TRIAL_SEEDS, _TRIAL_BATCH = 4096, 2**31  # a number that no tractogram reaches
+_BLOCK = 6  # voxels along the edge of a block whose seeds are followed together
 _PROB_DIRECTIONS = 512
 _LOBES = 2000
 
@@ -122,9 +124,7 @@ class Tracker:
             field = np.concatenate([sphere.unit(peaks), amplitudes], axis=2)
         elif method == "det":
             self.order = harmonics.order_of(sh.shape[1])
-            field = np.empty(sh.shape, np.float32)
-            change = sh_to_tensor(self.order)
-            Workers().map(lambda part: np.copyto(field[part], sh[part] @ change), len(sh), 16_384)
+            field = np.asarray(sh, np.float32) @ sh_to_tensor(self.order).astype(np.float32)
         else:
             axes = sphere.hemisphere(_PROB_DIRECTIONS).astype(np.float32)
             sampling = harmonics.basis(axes, harmonics.order_of(sh.shape[1]))
@@ -136,38 +136,31 @@ class Tracker:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """What `track` yields, from peaks that are seeded with these (V, K) odds."""
         self.fates[:] = 0
-        if not odds.any():
+        if count <= 0 or not odds.any():
             return
-        trace = partial(self._chunk, np.cumsum(odds, dtype=np.float64), seed)
-        quiet, kept, chunks = replace(workers, progress=None), 0, 0
-        while kept < count:
-            # A chunk depends on its number alone, so the size of a batch cannot change the result.
-            wanted = (count - kept) * (chunks / kept if kept else 1 / _SEEDS_PER_CHUNK)
-            size = int(np.clip(np.ceil(wanted), workers.threads, _CHUNKS_PER_BATCH))
-            batch, hopeless = [], False
-            for points, lengths, fates in quiet.map(partial(trace, chunks), size, 1):
-                needed = np.searchsorted(np.cumsum(lengths > 0), count - kept) + 1
-                self.fates += np.bincount(fates[:needed], minlength=len(FATES))
-                lengths = lengths[lengths > 0][: count - kept]
-                batch.append((points[: lengths.sum()], lengths))
-                kept, chunks = kept + len(lengths), chunks + 1
-                tried = chunks * _SEEDS_PER_CHUNK
-                hopeless = tried >= max(_SEEDS_BEFORE_JUDGING, _SEEDS_PER_STREAMLINE * kept)
-                if hopeless or kept == count:
-                    break
-            points, lengths = (np.concatenate(parts) for parts in zip(*batch, strict=True))
+        totals, kept, tried = np.cumsum(odds, dtype=np.float64), 0, 0
+        for number in itertools.count():
+            wanted = (count - kept) * (tried + 1) / (kept + 1)
+            size = int(np.clip(1.02 * wanted, _SEEDS_PER_CHUNK, _SEEDS_PER_BATCH))
+            points, lengths, fates = self._batch(totals, size, [seed, number], workers)
+            needed = np.searchsorted(np.cumsum(lengths > 0), count - kept) + 1
+            self.fates += np.bincount(fates[:needed], minlength=len(FATES))
+            lengths = lengths[lengths > 0][: count - kept]
+            kept, tried = kept + len(lengths), tried + size
+            ends = kept == count or tried >= max(
+                _SEEDS_BEFORE_JUDGING, _SEEDS_PER_STREAMLINE * kept
+            )
             if workers.progress:
-                workers.progress(1.0 if hopeless else kept / count)
+                workers.progress(1.0 if ends else kept / count)
             if len(lengths):
-                yield points, lengths
-            if hopeless:
+                yield points[: lengths.sum()], lengths
+            if ends:
                 return
 
     def trial(self, odds: np.ndarray, seed: int, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
         """The world points that a few thousand seeds of their own give, and their count by fate."""
-        trace = partial(self._chunk, np.cumsum(odds, dtype=np.float64), seed, _TRIAL_CHUNKS.start)
-        chunks = replace(workers, progress=None).map(trace, len(_TRIAL_CHUNKS), 1)
-        points, _, fates = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
+        totals = np.cumsum(odds, dtype=np.float64)
+        points, _, fates = self._batch(totals, _TRIAL_SEEDS, [seed, _TRIAL_BATCH], workers)
         return points, np.bincount(fates, minlength=len(FATES))
 
     def usual_roundness(self, odds: np.ndarray) -> float:
@@ -181,18 +174,46 @@ class Tracker:
         roundness(tensors, self.order, axes, np.empty(tensors.shape[1]), found)
         return float(np.median(found))
 
-    def _chunk(
-        self, odds: np.ndarray, seed: int, first: int, part: slice
+    def _batch(
+        self, totals: np.ndarray, size: int, seed: list[int], workers: Workers
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points of chunk number `first + part.start`, and each seed's point count and fate."""
-        rules, rng = self.rules, np.random.default_rng([seed, first + part.start])
-        chosen = pick(odds, rng.random(_SEEDS_PER_CHUNK))
+        """The points that `size` random seeds give, and each seed's point count and fate.
+
+        Seeds that lie together pass the same voxels, so following them together spares half the
+        time. They are then put back in the order drawn: the start of a file is a fair sample.
+        """
+        rng, workers = np.random.default_rng(seed), Workers(workers.threads)
+        chosen = pick(totals, rng.random(size))
         voxels = self.voxels[chosen // (len(self.peaks) // len(self.voxels))]
-        starts = voxels + rng.uniform(-0.49, 0.49, voxels.shape)
+        order = np.lexsort((voxels // _BLOCK).astype(np.int16).T[::-1])
+        starts = voxels[order] + rng.uniform(-0.49, 0.49, voxels.shape)
+        headings = sphere.unit(self.peaks[chosen[order]].astype(np.float64))
+        draws = rng.integers(2**32, size=size)
+        lengths, fates = np.empty(size, np.int64), np.empty(size, np.uint8)
+
+        def trace(part: slice) -> np.ndarray:
+            points, lengths[order[part]], fates[order[part]] = self._chunk(
+                starts[part], headings[part], int(draws[part.start])
+            )
+            return points
+
+        def place(part: slice) -> None:
+            seeds = order[part]
+            _scatter(chunks[part.start // _SEEDS_PER_CHUNK], lengths[seeds], ends[seeds], points)
+
+        chunks, ends = workers.map(trace, size, _SEEDS_PER_CHUNK), np.cumsum(lengths)
+        points = np.empty((ends[-1], 3), np.float32)
+        workers.map(place, size, _SEEDS_PER_CHUNK)
+        return points, lengths, fates
+
+    def _chunk(
+        self, starts: np.ndarray, headings: np.ndarray, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same for some given seeds, on one thread."""
+        rules, width = self.rules, self.field.shape[1]
         longest = int(rules.max_length / rules.step) + 1
-        points = np.empty((len(starts) * (longest + 1), 3))
+        points = np.empty((len(starts) * longest, 3), np.float32)
         lengths = np.zeros(len(starts), np.int64)
-        width = self.field.shape[1]
         fates = follow(
             self.field,
             self.order,
@@ -203,9 +224,9 @@ class Tracker:
             float(rules.cutoff),
             longest,
             max(int(np.ceil(rules.min_length / rules.step)) + 1, 2),
-            int(rng.integers(2**32)),
+            seed,
             starts,
-            sphere.unit(self.peaks[chosen].astype(np.float64)),
+            headings,
             points,
             lengths,
             (
@@ -218,6 +239,17 @@ class Tracker:
             self.tissues.limits if self.tissues else Limits(),
         )
         return in_world(points[: lengths.sum()], self.affine), lengths, fates
+
+
+@njit(cache=True, nogil=True)
+def _scatter(points: np.ndarray, lengths: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+    """Copy consecutive streamlines to where they end in `out`."""
+    source, target, first = points.ravel(), out.reshape(-1), 0
+    for s in range(len(lengths)):
+        line, place = source[first:], target[3 * (ends[s] - lengths[s]) :]
+        for n in range(3 * lengths[s]):
+            place[n] = line[n]
+        first += 3 * lengths[s]
 
 
 def _require_known(method: str) -> None:

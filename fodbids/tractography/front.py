@@ -1,0 +1,192 @@
+"""One step of several streamlines at once, in the coordinates of `directions`.
+
+A step waits for memory and for its own square roots, which leaves a processor idle unless it has
+others to do. The front is a (`FIELDS`, `lanes.COUNT`) float32 array, with a column for the tip of
+each streamline. `stepping` starts them and deals with their ends.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from fodbids import lanes
+from fodbids.core.ascent import Vector, climb, compiled
+from fodbids.lanes import Lanes, some, where
+from fodbids.tractography.directions import blend_peaks, draw, glide, interpolate, locate
+from fodbids.tractography.tissues import FLUID, SHORE, WHITE, Limits
+
+KEPT, RETRIED, TOO_SHORT, TOO_LONG, IN_FLUID, IN_WHITE = FATES = range(6)
+"""What becomes of a seed. The first two give a streamline."""
+GOING, IDLE = -1, -2
+
+POSITION, DIRECTION, BEND, ASIDE, _FOUND = range(0, 15, 3)
+"""Fields of three numbers. Steps lean `ASIDE` until the streamline has `DETOUR` points."""
+FATE, POINTS, START, SETTLED, DETOUR, GLIDES = range(15, 21)
+"""A tip has `POINTS` behind it, `START` of them from an earlier try. `SETTLED` keeps its first
+direction as it is."""
+_INSIDE, _HEIGHT, _MAY_END, _DEPTH, _TISSUES = range(21, 26)
+FIELDS = _TISSUES + 3
+
+
+@compiled
+def _get(fields: np.ndarray, at: int) -> Vector:
+    return fields[at], fields[at + 1], fields[at + 2]
+
+
+@compiled
+def _put(fields: np.ndarray, at: int, vector: Vector) -> None:
+    fields[at], fields[at + 1], fields[at + 2] = vector
+
+
+@compiled
+def _plus(a: Vector, factor: Lanes, b: Vector) -> Vector:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+
+
+@compiled
+def _dot(a: Vector, b: Vector) -> Lanes:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@compiled
+def _unit(a: Vector) -> Vector:
+    scale = 1 / sqrt(_dot(a, a))
+    return a[0] * scale, a[1] * scale, a[2] * scale
+
+
+@compiled
+def _either(condition: Lanes, a: Vector, b: Vector) -> Vector:
+    return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])
+
+
+@compiled
+def _blended(values: np.ndarray, column: int, corners: np.ndarray, shares: np.ndarray) -> Lanes:
+    total: Lanes = 0.0
+    for n in range(8):
+        total += shares[n] * lanes.load(values, corners[n], column)
+    return total
+
+
+@compiled
+def sense(
+    front: np.ndarray,
+    field: np.ndarray,
+    order: int | None,
+    table: tuple[np.ndarray, np.ndarray] | None,
+    tissues: np.ndarray | None,
+    rows: np.ndarray,
+    cosine: float,
+    cutoff: float,
+    scratch: tuple[np.ndarray, ...],
+    samples: np.ndarray,
+) -> None:
+    """Look up each tip's tissues, and its next direction or else the tensor that `steer` climbs.
+
+    `samples` has a row for each tip, with the tensor and then the tissues, each in whole lanes.
+    """
+    (corners, shares, local, work), width = scratch, samples.shape[1] - lanes.COUNT
+    for lane in range(lanes.COUNT):
+        i, j, k = front[POSITION, lane], front[POSITION + 1, lane], front[POSITION + 2, lane]
+        inside = front[FATE, lane] == GOING and locate(rows, i, j, k, corners, shares)
+        front[_INSIDE, lane] = inside
+        if not inside:
+            continue
+        if tissues is not None:
+            lanes.store(samples, lane, width, _blended(tissues, 0, corners, shares))
+        if order is not None:
+            for column in range(0, width, lanes.COUNT):
+                lanes.store(samples, lane, column, _blended(field, column, corners, shares))
+            continue
+        x, y, z = _get(front[:, lane], DIRECTION)
+        if table is not None:
+            interpolate(field, corners, shares, local)
+            x, y, z, height = draw(local, table, x, y, z, cosine, cutoff, work)
+        else:
+            x, y, z, height = blend_peaks(field, corners, shares, x, y, z, cosine, cutoff)
+        _put(front[:, lane], _FOUND, (x, y, z))
+        front[_HEIGHT, lane] = height
+    if tissues is not None:
+        lanes.transpose(samples, (0, width), front, (_TISSUES, 0))
+
+
+@compiled
+def _whiteness(tips: np.ndarray) -> Lanes:
+    return tips[_TISSUES + WHITE] / max(1 - tips[_TISSUES + FLUID], 1e-6)
+
+
+@compiled
+def steer(
+    front: np.ndarray,
+    samples: np.ndarray,
+    order: int,
+    tolerance: float,
+    limits: Limits,
+    room: np.ndarray,
+) -> None:
+    """Find each tip's direction in its tensor. `room` has two rows for each of its columns."""
+    width = len(room) // 2
+    for column in range(0, width, lanes.COUNT):
+        lanes.transpose(samples, (0, column), room, (column, 0))
+    tips, tensor, work = lanes.by_row(front), lanes.by_row(room[:width]), lanes.by_row(room[width:])
+    found = x, y, z = _get(tips, DIRECTION)
+    height, inside = tips[_HEIGHT], tips[_INSIDE] > 0
+    expected = _unit(_plus(found, 1.0, _get(tips, BEND)))
+    gliding = inside & (tips[GLIDES] > 0) & (_whiteness(tips) > limits.deep) & (tips[POINTS] > 0)
+    climbing = inside & ~gliding
+    if some(climbing):
+        x, y, z, height = climb(tensor, order, x, y, z, where(climbing, tolerance, 1e9), work)
+        found = x, y, z
+    if some(gliding):
+        x, y, z = expected
+        x, y, z, crest = glide(tensor, order, x, y, z, work, limits.inertia)
+        found, height = _either(gliding, (x, y, z), found), where(gliding, crest, height)
+    memory = where(tips[POINTS] > tips[START], limits.memory, 0.0)
+    _put(tips, BEND, _plus(_get(tips, BEND), memory, _plus(found, -1.0, expected)))
+    _put(tips, _FOUND, found)
+    tips[_HEIGHT] = height
+
+
+@compiled
+def judge(front: np.ndarray, cosine: float, cutoff: float, ruled: bool, limits: Limits) -> None:
+    """Give each tip its `FATE`, and count its point if that belongs to the streamline."""
+    tips = lanes.by_row(front)
+    fluid, shore, white = tips[_TISSUES + FLUID], tips[_TISSUES + SHORE], _whiteness(tips)
+    lost = (tips[_HEIGHT] <= cutoff) | (_dot(_get(tips, _FOUND), _get(tips, DIRECTION)) < cosine)
+    lost &= (tips[SETTLED] == 0) | (tips[POINTS] > tips[START])
+    # Each rule overrules those above it.
+    fate, counts = where(lost, KEPT, GOING), ~lost
+    might_end, dry = tips[_MAY_END] > 0, fluid < limits.wet
+    if ruled:
+        may_end = ((white < limits.may_end) | (shore > 1)) & dry
+        tips[_MAY_END] = where(may_end, 1.0, 0.0)
+        tips[_DEPTH] = where(white < limits.grey, tips[_DEPTH] + 1, 0.0)
+        # One that glides and loses its lobe has more often left its bundle than ended.
+        ends = lost & dry & (may_end | ((shore > limits.shore) & (tips[GLIDES] == 0)))
+        ends |= may_end & (tips[_DEPTH] >= limits.depth)
+        fate = where(ends, KEPT, where(lost, where(dry, IN_WHITE, IN_FLUID), GOING))
+        flooded = fluid >= where(might_end, limits.wet, limits.fluid)
+        fate = where(flooded, where(might_end, KEPT, IN_FLUID), fate)
+        counts = (counts | ends) & ~flooded
+    # A sidestep out of the mask is no way for a bundle to leave it.
+    inside, unmoved = tips[_INSIDE] > 0, tips[POINTS] == tips[START]
+    sound = might_end | ((dry | unmoved) & (tips[POINTS] >= tips[DETOUR]))
+    fate = where(inside, fate, where(sound, KEPT, IN_FLUID))
+    tips[FATE] = where(tips[FATE] == IDLE, IDLE, fate)
+    tips[POINTS] += where(counts & inside, 1.0, 0.0)
+
+
+@compiled
+def advance(front: np.ndarray, stride: np.ndarray, lead: float) -> None:
+    """Move the tips on. `stride` turns a direction into one step in voxels.
+
+    Carrying on half of the last turn as a `lead` (Adams-Bashforth) stops the outward drift of
+    straight steps on a bend, at no further look-up.
+    """
+    tips = lanes.by_row(front)
+    first, last = tips[POINTS] == tips[START] + 1, _get(tips, DIRECTION)
+    heading = _either(first & (tips[SETTLED] > 0), last, _get(tips, _FOUND))
+    step = _plus(heading, where(first, 0.0, lead), _plus(heading, -1.0, last))
+    step = _unit(_plus(step, where(tips[POINTS] <= tips[DETOUR], 1.0, 0.0), _get(tips, ASIDE)))
+    for axis in range(3):
+        tips[POSITION + axis] += _dot(step, _get(stride[axis], 0))
+    _put(tips, DIRECTION, heading)
