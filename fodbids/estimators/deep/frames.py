@@ -10,19 +10,22 @@ from functools import cache
 
 import numpy as np
 
+from fodbids import lanes
 from fodbids.core import harmonics
+from fodbids.core.ascent import compiled
 from fodbids.core.eigen import eigh3
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.neighbours import AXES
 from fodbids.kernels import njit
 
 _PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
-_LANES = 128  # voxels that are turned together, in the processor's fastest cache
+_TERMS = 5
 _MULTIPLES = np.arange(9, dtype=np.float32)[:, None]
 _OUTER = (AXES[:, :, None] * AXES[:, None]).reshape(-1, 9).astype(np.float32)
 # Which coefficients change sign when x, or y, is mirrored.
 _ODD_IN_X = ((_PHASE % 2 == 1) != (_PHASE < 0))[:, None]
 _ODD_IN_Y = (_PHASE < 0)[:, None]
+_SIGNS = np.float32(1) - np.float32(2) * (_ODD_IN_X * [0, 0, 1, 1] != _ODD_IN_Y * [0, 1, 0, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,83 +54,95 @@ class Frames:
         )
         multiples = np.stack([azimuth, polar, spin])[:, None] * _MULTIPLES
         cos, sin = np.cos(multiples, order="C"), np.sin(multiples, order="C")
-        turned = _turned(sh.T, cos, sin)
-        mirrored = (_ODD_IN_X & (turned[11] < 0)) != (_ODD_IN_Y & (turned[9] < 0))
-        return cls(cos, sin, 1 - 2 * mirrored.astype(np.float32))
+        turned = cls(cos, sin, np.ones((45, len(sh)), np.float32)).to_local([sh])[0]
+        mirrored = 2 * (turned[11] < 0) + (turned[9] < 0)
+        return cls(cos, sin, _SIGNS.take(mirrored, axis=1))
 
-    def to_local(self, views: Sequence[np.ndarray]) -> np.ndarray:
+    def to_local(self, views: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
         """K arrays of (B, 45) world-frame coefficients as (K, 45, B) in each voxel's frame."""
-        local = np.empty((len(views), *self.signs.shape), np.float32)
+        local = np.empty((len(views), *self.signs.shape), np.float32) if out is None else out
         for turned, view in zip(local, views, strict=True):
-            np.multiply(_turned(view.T, self.cos, self.sin), self.signs, out=turned)
+            _to_local(np.require(view, np.float32, "CW"), *self._turns(), turned)
         return local
 
     def to_world(self, local: np.ndarray) -> np.ndarray:
         """(45, B) coefficients in each voxel's frame as (B, 45) in the world's."""
-        return _turned(local * self.signs, self.cos[::-1].copy(), -self.sin[::-1]).T
+        world = np.empty(local.shape[::-1], np.float32)
+        _to_world(np.require(local, np.float32, "CW"), *self._turns(), world)
+        return world
+
+    def _turns(self) -> tuple:
+        return self.cos.reshape(27, -1), self.sin.reshape(27, -1), self.signs, _quarter_turn()
 
 
 @cache
-def _quarter_turn() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, columns and values of the sparse change to axes in which y plays the part of z."""
+def _quarter_turn() -> tuple[np.ndarray, np.ndarray]:
+    """The change to axes in which y plays the part of z, and back.
+
+    Each coefficient is a sum of a few others: these are their (2, 45, `_TERMS`) rows and factors.
+    """
     matrix = harmonics.fit_matrix(AXES, 8) @ harmonics.basis(AXES[:, [1, 2, 0]])
-    rows, columns = np.nonzero(np.abs(matrix) > 1e-6)
-    return rows.copy(), columns.copy(), matrix[rows, columns].astype(np.float32)
+    both = np.stack([matrix, matrix.T])
+    rows = np.argsort(-np.abs(both))[..., :_TERMS]
+    return rows.astype(np.uint32), np.take_along_axis(both, rows, -1).astype(np.float32)
 
 
-def _turned(sh: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
-    """(45, B) coefficients of u -> f(Rz Ry Rz u)."""
-    out = np.empty(sh.shape, np.float32)
-    _turn(sh, cos, sin, *_quarter_turn(), out)
-    return out
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _turn(
+@njit(cache=True, nogil=True)
+def _to_local(
     sh: np.ndarray,
     cos: np.ndarray,
     sin: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
+    signs: np.ndarray,
+    quarter: tuple,
     out: np.ndarray,
 ) -> None:
-    first, second = np.zeros((45, _LANES), np.float32), np.zeros((45, _LANES), np.float32)
-    for start in range(0, sh.shape[1], _LANES):
-        count = min(_LANES, sh.shape[1] - start)
+    room = np.empty((2, 45, lanes.COUNT), np.float32)
+    for start in range(0, len(sh), lanes.COUNT):
+        for row in range(0, 45, lanes.COUNT):
+            lanes.transpose(sh, (start, row), room[0], (row, 0))
+        _turn(room, cos, sin, start, 1, quarter)
         for row in range(45):
-            source = sh[row, start:]
-            for i in range(count):
-                first[row, i] = source[i]
-        _about_z(first, cos[0], sin[0], start, count)
-        _multiply(first, rows, columns, values, second)
-        _about_z(second, cos[1], sin[1], start, count)
-        _multiply(second, columns, rows, values, first)
-        _about_z(first, cos[2], sin[2], start, count)
-        for row in range(45):
-            target = out[row, start:]
-            for i in range(count):
-                target[i] = first[row, i]
+            lanes.store(out, row, start, lanes.load(room[0], row, 0) * lanes.load(signs, row, start))
 
 
-@njit(cache=True, nogil=True, fastmath=True, _nrt=False)
-def _multiply(
-    sh: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, out: np.ndarray
+@njit(cache=True, nogil=True)
+def _to_world(
+    sh: np.ndarray,
+    cos: np.ndarray,
+    sin: np.ndarray,
+    signs: np.ndarray,
+    quarter: tuple,
+    out: np.ndarray,
 ) -> None:
-    for row in range(45):
-        for i in range(_LANES):
-            out[row, i] = 0
-    for entry in range(len(values)):
-        target, source, value = out[rows[entry]], sh[columns[entry]], values[entry]
-        for i in range(_LANES):
-            target[i] += value * source[i]
+    room = np.empty((2, 45, lanes.COUNT), np.float32)
+    for start in range(0, len(out), lanes.COUNT):
+        for row in range(45):
+            lanes.store(room[0], row, 0, lanes.load(sh, row, start) * lanes.load(signs, row, start))
+        _turn(room, cos, sin, start, -1, quarter)
+        for row in range(0, 45, lanes.COUNT):
+            lanes.transpose(room[0], (row, 0), out, (start, row))
 
 
-@njit(cache=True, nogil=True, fastmath=True, _nrt=False)
-def _about_z(sh: np.ndarray, cos: np.ndarray, sin: np.ndarray, start: int, count: int) -> None:
-    for order in range(2, 9, 2):
-        centre = order * (order + 1) // 2
-        for m in range(1, order + 1):
-            even, odd, c, s = sh[centre + m], sh[centre - m], cos[m, start:], sin[m, start:]
-            for i in range(count):
-                even[i], odd[i] = even[i] * c[i] + odd[i] * s[i], odd[i] * c[i] - even[i] * s[i]
+@compiled
+def _turn(
+    room: np.ndarray, cos: np.ndarray, sin: np.ndarray, start: int, way: int, quarter: tuple
+) -> None:
+    """Make `room[0]` the coefficients of u -> f(Rz Ry Rz u), or undo that if `way` is -1."""
+    sh, spare, (rows, factors) = lanes.by_row(room[0]), lanes.by_row(room[1]), quarter
+    for turn in range(3):
+        angle = 1 + way * (turn - 1)
+        for m in range(1, 9):
+            c, s = (
+                lanes.load(cos, 9 * angle + m, start),
+                way * lanes.load(sin, 9 * angle + m, start),
+            )
+            for order in range(m + m % 2, 9, 2):
+                even, odd = order * (order + 1) // 2 + m, order * (order + 1) // 2 - m
+                sh[even], sh[odd] = sh[even] * c + sh[odd] * s, sh[odd] * c - sh[even] * s
+        if turn < 2:
+            for row in range(45):
+                total: lanes.Lanes = 0.0
+                for term in range(_TERMS):
+                    total += factors[turn, row, term] * sh[rows[turn, row, term]]
+                spare[row] = total
+            sh, spare = spare, sh

@@ -15,6 +15,7 @@ from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 
 STAGES = ("coarse", "fine")
+_CHUNK = 1200  # voxels; rows of inputs a power of two long would compete for one place in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,18 +82,19 @@ class Context:
         for way in (neighbours.near, neighbours.far):
             views.append(neighbours.along(self.amplitudes, part, way) @ self.from_axes)
         frames = Frames.of(views[0], self.amplitudes[part])
-        local = frames.to_local(views).reshape(-1, len(scalars))
-        local *= 1 / self.unit(part).T
-        rows = [local, scalars.T, np.full((1, len(scalars)), self.again, np.float32)]
+        rows = [scalars.T, np.full((1, len(scalars)), self.again, np.float32)]
         if texture := self.evidence.texture:
-            sampling = np.broadcast_to(texture.sampling, views[0].shape)
+            sampling = np.tile(texture.sampling, (len(scalars), 1))
             rows.append(frames.to_local([sampling])[0, 1:15])
         if self.summits is not None:
             highest = neighbours.along(self.summits, part, neighbours.far) ** 0.25
             rows.append(frames.to_local([highest @ self.from_axes])[0] / self.unit(part).T)
             misfits = [order_sizes(view / self.unit(part))[:, 1:].T for view in views[1:3]]
             rows.append(np.log(np.vstack(misfits) + 0.02) + 1.5)
-        inputs = np.vstack(rows)
+        inputs = np.empty((45 * len(views) + sum(map(len, rows)), len(scalars)), np.float32)
+        scaled = replace(frames, signs=frames.signs / self.unit(part).T)
+        scaled.to_local(views, inputs[: 45 * len(views)].reshape(len(views), 45, -1))
+        np.concatenate(rows, out=inputs[45 * len(views) :])
         return np.clip(inputs, -12, 12, out=inputs), frames
 
 
@@ -140,7 +142,7 @@ def _corrected(
         inputs, frames = context.inputs(part)
         refined[part] = frames.to_world(inputs[:45] + forward(layers, inputs)) * context.unit(part)
 
-    workers.map(correct, len(refined if rows is None else rows))
+    workers.map(correct, len(refined if rows is None else rows), _CHUNK)
     return refined
 
 
