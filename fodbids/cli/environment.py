@@ -11,7 +11,7 @@ from platformdirs import user_cache_dir
 
 from fodbids.exit_codes import ExitCode, exiting_with
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "NUMEXPR")
 _CACHES = {
     "NUMBA_CACHE_DIR": "numba",
@@ -34,11 +34,12 @@ def tune_memory() -> None:
     atexit.register(gc.freeze)
     # A virtual machine may have to ask its host for each huge page, which costs more than it saves.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
-    # glibc would map and clear the memory of each temporary array anew.
+    # glibc would map and clear the memory of each array anew, and keep a heap for each thread.
     with suppress(AttributeError, OSError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_TRIM_THRESHOLD, 2**29)
 
 
 def has_writable_home() -> bool:

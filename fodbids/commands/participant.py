@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -90,6 +90,12 @@ def _load_engine() -> None:
     harmonics.basis(np.eye(3))
 
 
+def _load_reports() -> None:
+    """Load beside the last run what each report's process would load for itself."""
+    with suppress(ImportError):  # It costs the reports alone, which will say so.
+        import_module("fodbids.reports.participant")
+
+
 def _process(plan: Plan, tasks: Sequence[Task]) -> dict[int, int]:
     """The exit code of each task that was run, by its index."""
     from fodbids.scheduling.run import process_run
@@ -97,7 +103,10 @@ def _process(plan: Plan, tasks: Sequence[Task]) -> dict[int, int]:
     codes = {}
     jobs = [partial(process_run, task) for task in tasks]
     learned = any(MODELS[model].weights for model in plan.settings.models)
-    with closing(run_jobs(jobs, plan.lanes, may_use_tensorflow=learned)) as ended:
+    preload = _load_reports if plan.settings.report else None
+    with closing(
+        run_jobs(jobs, plan.lanes, may_use_tensorflow=learned, when_idle=preload)
+    ) as ended:
         for index, code in ended:
             codes[index] = code if code >= 0 else ExitCode.INTERRUPTED
             if code < 0:

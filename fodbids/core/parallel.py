@@ -10,6 +10,7 @@ from typing import TypeVar
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 @lru_cache(1)
@@ -40,6 +41,14 @@ class Workers:
                 if self.progress:
                     self.progress(len(results) / len(parts))
         return results
+
+    def together(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        """The results of two calls, which run side by side if there are threads to spare."""
+        if self.threads == 1:
+            return first(), second()
+        with ThreadPoolExecutor(1) as pool:
+            pending = pool.submit(second)
+            return first(), pending.result()
 
     def ahead(self, items: Iterator[T]) -> Iterator[T]:
         """Yield the items. With threads to spare, the next is made while this one is in use."""

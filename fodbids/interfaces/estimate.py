@@ -59,11 +59,15 @@ class Estimate(ScanStep):
         )
         images = model_images(names, model, fitted, peaks.method)
         sources = {"Sources": list(self.inputs.uris)}
+        files, stash = workers.together(
+            lambda: write_images([*images.values()], scan.mask, scan.affine, sources, workers),
+            lambda: save_fit(names, fitted),
+        )
         return Product(
-            write_images([*images.values()], scan.mask, scan.affine, sources, workers),
+            files,
             {"Shells": fitted.parameters["Shells"]},
             warnings + fitted.warnings,
-            save_fit(names, fitted),
+            stash,
             {
                 "fod_file": images["fod"].path,
                 "peaks_file": images["peaks"].path,

@@ -20,6 +20,7 @@ from fodbids.io.atomic import replacing
 from fodbids.io.images import save_volumes
 from fodbids.io.naming import BIDS_VERSION, entities, sidecar_of, spatial_fields, xform_code
 
+_CACHED = 2000  # voxels that fit the processor's cache
 _DERIVED_ENTITIES = ("desc", "model", "param", "track", "seg", "meas")
 _NOT_YET_IN_BIDS = (
     "*.html",
@@ -67,7 +68,11 @@ class MaskedImage:
         order, places = rows.T[mask.T], np.flatnonzero(mask.T)  # a file has x running fastest
         values, flat = self.values.reshape(len(order), -1), np.zeros(mask.size, self.dtype)
         for first in range(0, values.shape[1], 16):
-            for column in np.ascontiguousarray(values[order, first : first + 16].T):
+            some = values[:, first : first + 16]
+            columns = np.empty(some.shape[::-1], self.dtype)
+            for start in range(0, len(order), _CACHED):
+                columns[:, start : start + _CACHED] = some[order[start : start + _CACHED]].T
+            for column in columns:
                 flat[places] = column
                 yield flat.reshape(mask.shape, order="F")
 

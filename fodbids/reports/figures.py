@@ -211,5 +211,5 @@ class RunFigures:
 
 
 def _direction_map(stage: Stage, vectors: np.ndarray) -> list[Panel]:
-    top = colours.ceiling(np.linalg.norm(vectors[stage.mask], axis=-1), 98)
+    top = colours.ceiling(colours.lengths(vectors)[stage.mask], 98)
     return stage.slices(vectors, partial(colours.direction, top=top))

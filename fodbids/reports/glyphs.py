@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from fodbids.core import harmonics
 from fodbids.core.sphere import unit
-from fodbids.reports.colours import ceiling
+from fodbids.reports.colours import ceiling, lengths
 from fodbids.reports.views import Plane, Stage
 
 _COLUMNS, _ROWS = 16, 11
@@ -41,8 +41,8 @@ def crossing_region(stage: Stage, peaks: np.ndarray, fa: np.ndarray) -> Region:
     weight = depth[stage.mask] ** 3 * np.interp(fa[stage.mask], ranks, [0.05, 1, 1, 0.05])
     pairs, candidates = peaks[stage.mask][:, :2], []
     for plane in stage.planes:
-        flat = np.hypot(*np.tensordot(stage.camera(plane)[:2], pairs, (1, 2)))
-        weakest = flat[:, -1] + 0.05 * flat[:, 0]
+        flat = lengths(pairs.reshape(-1, 3) @ stage.camera(plane)[:2].T.astype(np.float32))
+        weakest = flat.reshape(len(pairs), -1)[:, -1] + 0.05 * flat[:: pairs.shape[1]]
         score = np.zeros(fa.shape, np.float32)
         score[stage.mask] = weakest * weight
         pictures = np.array([plane.cut(score, i) for i in range(fa.shape[plane.through])])

@@ -1,7 +1,10 @@
 """A run's derivatives on its stage, read once for both the report and the viewer."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from pathlib import Path
+from threading import Lock
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from fodbids.reports.views import Stage
 
 _STREAMLINES = 10_000
 _TRACTOGRAMS = (".tck", ".trx", ".trk")
+T = TypeVar("T")
 
 
 class RunImages:
@@ -20,8 +24,8 @@ class RunImages:
 
     def __init__(self, run: StoredRun) -> None:
         self.run, self.names = run, run.names
-        self._read = lru_cache(16)(self._arranged)
-        self.streamlines = lru_cache(2)(lambda path: first_streamlines(path, _STREAMLINES))
+        self._read = _kept(self._arranged, 16)
+        self.streamlines = _kept(lambda path: first_streamlines(path, _STREAMLINES), 2)
 
     @cached_property
     def stage(self) -> Stage:
@@ -75,3 +79,14 @@ class RunImages:
         for index, volume in zip(range(count), image.volumes(), strict=False):
             arranged[..., index] = self.stage.arrange(volume)
         return arranged
+
+
+def _kept(read: Callable[..., T], count: int) -> Callable[..., T]:
+    """Like `lru_cache`, but a thread waits for a file that another is already reading."""
+    cached, locks = lru_cache(count)(read), dict[Path, Lock]()
+
+    def once(path: Path, *more: int) -> T:
+        with locks.setdefault(path, Lock()):
+            return cached(path, *more)
+
+    return once

@@ -21,11 +21,16 @@ T = TypeVar("T")
 
 
 def run_jobs(
-    jobs: Sequence[Callable[[], int]], lanes: int, *, may_use_tensorflow: bool = False
+    jobs: Sequence[Callable[[], int]],
+    lanes: int,
+    *,
+    may_use_tensorflow: bool = False,
+    when_idle: Callable[[], object] | None = None,
 ) -> Generator[tuple[int, int], None, None]:
     """Run picklable jobs `lanes` at a time, yielding (index, exit code) as each one ends.
 
     The code is negative if a signal ended the job. Closing the generator stops the jobs left.
+    `when_idle` is called once the last job has started.
     """
     context = _context(may_use_tensorflow)
     waiting = list(enumerate(jobs))
@@ -37,6 +42,9 @@ def run_jobs(
                 process = context.Process(target=_serve, args=(job, console.level()))
                 process.start()
                 running[index] = process
+            if when_idle and not waiting:
+                when_idle()
+                when_idle = None
             # A job's own children can hold its sentinel open after it is killed.
             wait([process.sentinel for process in running.values()], timeout=2)
             for index in [index for index, process in running.items() if _has_ended(process)]:

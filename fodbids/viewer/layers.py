@@ -84,11 +84,9 @@ def _field(images: RunImages, path: Path, allowance: int) -> Packed:
 
 
 def _directions(images: RunImages, model: str | None, allowance: int) -> Packed:
-    mask = images.stage.mask
-    vectors = (images.peaks(model)[..., 0, :] if model else images.tensor_axes)[mask]
-    top = colours.ceiling(np.linalg.norm(vectors, axis=-1), 98)
-    rgb = np.zeros((*mask.shape, 3), np.uint8)
-    rgb[mask] = 255 * np.nan_to_num(colours.direction(vectors, top))
+    vectors = images.peaks(model)[..., 0, :] if model else images.tensor_axes
+    top = colours.ceiling(colours.lengths(vectors)[images.stage.mask], 98)
+    rgb = np.fmax(255 * colours.direction(vectors, top), 0).astype(np.uint8)
     return {"file": pack_colours(rgb, images.stage.affine, allowance)}
 
 

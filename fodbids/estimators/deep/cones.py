@@ -20,22 +20,24 @@ def cone_inputs(context: Context, peaks: np.ndarray, part: slice | np.ndarray) -
     neighbours lines up with the peak, and how the gradient directions lie around it.
     """
     (own, *misfits, around), scalars = context.surroundings(part)
-    views = np.stack([own, *misfits, own - around], axis=1) / context.unit(part)[:, None]
-    heights = np.linalg.norm(peaks, axis=-1)
+    views, size = [own, *misfits, own - around], context.unit(part)
+    heights = np.sqrt(np.einsum("ijk,ijk->ij", peaks, peaks))
     voxel, rank = np.nonzero(heights)
-    towards = harmonics.basis(unit(peaks[voxel, rank])) / Y00
-    aligned = ((views[voxel] * towards[:, None]).reshape(-1, 45) @ ORDER_MEAN).reshape(-1, 20)
-    power = order_sizes(views.reshape(-1, 45)).reshape(-1, 20)
+    towards = np.ascontiguousarray(harmonics.basis(unit(peaks[voxel, rank])))
+    by_order = ORDER_MEAN / Y00
+    aligned = np.hstack([view.take(voxel, 0) * towards @ by_order for view in views]) / size[voxel]
+    power = np.hstack([order_sizes(view) for view in views]) / size
     columns = [
         aligned,
         aligned[:, 1:5] / (power[voxel, :1] + 0.02),
-        heights[voxel, rank] / heights[voxel, 0],
-        np.hstack([power, scalars])[voxel],
+        (heights[voxel, rank] / heights[voxel, 0])[:, None],
+        np.hstack([power, scalars]).take(voxel, 0),
     ]
     if texture := context.evidence.texture:
         sizes = order_sizes(texture.sampling[None]).repeat(len(voxel), 0)
-        columns += [(towards * texture.sampling @ ORDER_MEAN)[:, 1:3], 3 * sizes[:, 1:3]]
-    return np.clip(np.column_stack(columns).T, -12, 12).astype(np.float32)
+        columns += [towards @ (texture.sampling[:, None] * by_order[:, 1:3]), 3 * sizes[:, 1:3]]
+    inputs = np.hstack(columns, dtype=np.float32)
+    return np.clip(inputs, -12, 12, out=inputs).T
 
 
 def cone_angles(
@@ -46,8 +48,8 @@ def cone_angles(
 
     def work(part: slice) -> None:
         logs = forward(layers, cone_inputs(context, peaks[part], part))[0]
-        present = np.linalg.norm(peaks[part], axis=-1) > 0
+        present = np.einsum("ijk,ijk->ij", peaks[part], peaks[part]) > 0
         angles[part][present] = TYPICAL * np.exp(np.minimum(logs, np.log(90 / TYPICAL)))
 
-    workers.map(work, len(peaks))
+    workers.map(work, len(peaks), 1024)
     return angles

@@ -102,7 +102,9 @@ def _to_local(
             lanes.transpose(sh, (start, row), room[0], (row, 0))
         _turn(room, cos, sin, start, 1, quarter)
         for row in range(45):
-            lanes.store(out, row, start, lanes.load(room[0], row, 0) * lanes.load(signs, row, start))
+            lanes.store(
+                out, row, start, lanes.load(room[0], row, 0) * lanes.load(signs, row, start)
+            )
 
 
 @njit(cache=True, nogil=True)

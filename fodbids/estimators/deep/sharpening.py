@@ -76,14 +76,18 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
 
     def work(part: slice) -> None:
         amplitudes = sample @ fod[part].T
-        amplitudes /= np.maximum(amplitudes.max(0), 1e-20)
+        amplitudes *= 1 / np.maximum(amplitudes.max(0), 1e-20)
         np.maximum(amplitudes, 1e-3, out=amplitudes)
-        narrow = amplitudes * amplitudes ** (settings.power - 1)  # squaring has a fast path
-        narrow *= (window @ amplitudes) ** settings.contrast / (window @ narrow)
+        narrow = amplitudes ** (settings.power - 1)  # squaring has a fast path
+        narrow *= amplitudes
+        weights = window @ amplitudes
+        weights **= settings.contrast
+        weights /= np.matmul(window, narrow, out=amplitudes)
+        narrow *= weights
         sh = narrow.T @ fit
         out[part] = sh * (np.maximum(fod[part, :1], 0) / sh[:, :1])
 
-    workers.map(work, len(fod), 1024)
+    workers.map(work, len(fod), 400)
     return out
 
 

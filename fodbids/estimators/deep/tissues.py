@@ -14,7 +14,7 @@ def tissue_inputs(evidence: Evidence, sizes: np.ndarray, part: slice | np.ndarra
     """(inputs, B) for some voxels, given the `order_sizes` of the whole scan's fODF."""
     both = np.hstack([sizes[part], evidence.neighbours.mean(sizes, part)])
     inputs = np.hstack([2 * both / (evidence.scale[part, None] * Y00), evidence.scalars(part)])
-    return np.clip(inputs.T, -12, 12).astype(np.float32)
+    return np.clip(inputs, -12, 12, out=inputs).T
 
 
 def tissue_fractions(
