@@ -3,13 +3,17 @@
 import json
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
+
+from fodbids.kernels import cache_folder
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +37,7 @@ def validator_errors(bids_dir: Path, subjects: Collection[str] = ()) -> list[str
 
     None if the validator is not installed. If it cannot run, the one line says so.
     """
-    if find_spec("bids_validator_deno") is None:
+    if (spec := find_spec("bids_validator_deno")) is None:
         return None
     with tempfile.TemporaryDirectory(prefix="fodbids-") as folder:
         view, result = Path(folder) / "dataset", Path(folder) / "result.json"
@@ -43,7 +47,12 @@ def validator_errors(bids_dir: Path, subjects: Collection[str] = ()) -> list[str
             is_subject = path.name.startswith("sub-") and (not wanted or path.name in wanted)
             if is_subject or not path.is_dir():
                 (view / path.name).symlink_to(path)
-        environment = {**os.environ, "DENO_DIR": folder, "DENO_NO_UPDATE_CHECK": "1"}
+        compiled, kept = Path(folder) / "deno", _kept_code(Path(spec.origin or ""))
+        # Deno's cache is a database, which jobs must not share over a network: each has a copy.
+        if kept:
+            with suppress(OSError):
+                shutil.copytree(kept, compiled)
+        environment = {**os.environ, "DENO_DIR": str(compiled), "DENO_NO_UPDATE_CHECK": "1"}
         environment.pop("BIDS_SCHEMA", None)  # it would be fetched; the bundled one is used
         try:
             subprocess.run(
@@ -56,6 +65,9 @@ def validator_errors(bids_dir: Path, subjects: Collection[str] = ()) -> list[str
             issues = json.loads(result.read_bytes())["issues"]["issues"]
         except (OSError, subprocess.TimeoutExpired, ValueError, LookupError):
             return [f"gave no result; run `bids-validator-deno {bids_dir}` to see why"]
+        if kept and not kept.exists():
+            with suppress(OSError), tempfile.TemporaryDirectory(dir=kept.parent) as partial:
+                shutil.copytree(compiled, Path(partial, "deno")).rename(kept)
 
     places = defaultdict(list)
     for issue in issues:
@@ -66,3 +78,9 @@ def validator_errors(bids_dir: Path, subjects: Collection[str] = ()) -> list[str
         f"{kind} in {min(found)}" + (f" and {len(found) - 1} more" if found[1:] else "")
         for kind, found in sorted(places.items())
     ]
+
+
+def _kept_code(installed: Path) -> Path | None:
+    """Where this install's compiled JavaScript is kept. Compiling is two thirds of a small check."""
+    cache = cache_folder()
+    return cache and cache / f"validator-{installed.stat().st_mtime_ns}"
