@@ -35,10 +35,17 @@ def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     if function is None:
         return lambda function: njit(function, **options)
     folder = cache_folder() if options.get("cache") else None
-    options["cache"] = folder is not None
+    # No kernel is passed to another as a value, and the wrapper for that is slow to compile.
+    options |= {"cache": folder is not None, "no_cfunc_wrapper": True}
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
         return numba.njit(function, **options)  # noqa: TID251
     finally:
         config.CACHE_DIR = theirs
+
+
+inner = njit(
+    fastmath=True, error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True
+)
+"""For a private part of a kernel, which makes no arrays. Python must not call it."""

@@ -81,6 +81,6 @@ def validator_errors(bids_dir: Path, subjects: Collection[str] = ()) -> list[str
 
 
 def _kept_code(installed: Path) -> Path | None:
-    """Where this install's compiled JavaScript is kept. Compiling is two thirds of a small check."""
+    """Where this install's compiled JavaScript is kept. Compiling is most of a short check."""
     cache = cache_folder()
     return cache and cache / f"validator-{installed.stat().st_mtime_ns}"

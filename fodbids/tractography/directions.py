@@ -13,6 +13,7 @@ from numba import uint64
 
 from fodbids import simd
 from fodbids.core.ascent import compiled, shape_at, turned
+from fodbids.kernels import inner
 from fodbids.lanes import where
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
@@ -154,7 +155,7 @@ def draw(
     return sign * axes[0, chosen], sign * axes[1, chosen], sign * axes[2, chosen], height
 
 
-@compiled
+@inner
 def _power(base: float, exponent: int) -> float:
     result = 1.0
     while exponent > 0:

@@ -10,7 +10,8 @@ from math import sqrt
 import numpy as np
 
 from fodbids import lanes
-from fodbids.core.ascent import Vector, climb, compiled
+from fodbids.core.ascent import Vector, climb
+from fodbids.kernels import inner, njit
 from fodbids.lanes import Lanes, some, where
 from fodbids.tractography.directions import blend_peaks, draw, glide, interpolate, locate
 from fodbids.tractography.tissues import FLUID, SHORE, WHITE, Limits
@@ -27,39 +28,41 @@ direction as it is."""
 _INSIDE, _HEIGHT, _MAY_END, _DEPTH, _TISSUES = range(21, 26)
 FIELDS = _TISSUES + 3
 
+_stage = njit(nogil=True, fastmath=True, error_model="numpy", _nrt=False)
 
-@compiled
+
+@inner
 def _get(fields: np.ndarray, at: int) -> Vector:
     return fields[at], fields[at + 1], fields[at + 2]
 
 
-@compiled
+@inner
 def _put(fields: np.ndarray, at: int, vector: Vector) -> None:
     fields[at], fields[at + 1], fields[at + 2] = vector
 
 
-@compiled
+@inner
 def _plus(a: Vector, factor: Lanes, b: Vector) -> Vector:
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
-@compiled
+@inner
 def _dot(a: Vector, b: Vector) -> Lanes:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@compiled
+@inner
 def _unit(a: Vector) -> Vector:
     scale = 1 / sqrt(_dot(a, a))
     return a[0] * scale, a[1] * scale, a[2] * scale
 
 
-@compiled
+@inner
 def _either(condition: Lanes, a: Vector, b: Vector) -> Vector:
     return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])
 
 
-@compiled
+@inner
 def _blended(values: np.ndarray, column: int, corners: np.ndarray, shares: np.ndarray) -> Lanes:
     total: Lanes = 0.0
     for n in range(8):
@@ -67,7 +70,7 @@ def _blended(values: np.ndarray, column: int, corners: np.ndarray, shares: np.nd
     return total
 
 
-@compiled
+@_stage
 def sense(
     front: np.ndarray,
     field: np.ndarray,
@@ -109,12 +112,12 @@ def sense(
         lanes.transpose(samples, (0, width), front, (_TISSUES, 0))
 
 
-@compiled
+@inner
 def _whiteness(tips: np.ndarray) -> Lanes:
     return tips[_TISSUES + WHITE] / max(1 - tips[_TISSUES + FLUID], 1e-6)
 
 
-@compiled
+@_stage
 def steer(
     front: np.ndarray,
     samples: np.ndarray,
@@ -146,7 +149,7 @@ def steer(
     tips[_HEIGHT] = height
 
 
-@compiled
+@_stage
 def judge(front: np.ndarray, cosine: float, cutoff: float, ruled: bool, limits: Limits) -> None:
     """Give each tip its `FATE`, and count its point if that belongs to the streamline."""
     tips = lanes.by_row(front)
@@ -175,7 +178,7 @@ def judge(front: np.ndarray, cosine: float, cutoff: float, ruled: bool, limits: 
     tips[POINTS] += where(counts & inside, 1.0, 0.0)
 
 
-@compiled
+@_stage
 def advance(front: np.ndarray, stride: np.ndarray, lead: float) -> None:
     """Move the tips on. `stride` turns a direction into one step in voxels.
 

@@ -5,8 +5,8 @@ from math import cos, sin
 import numpy as np
 
 from fodbids import lanes
-from fodbids.core.ascent import compiled, turned
-from fodbids.kernels import njit
+from fodbids.core.ascent import turned
+from fodbids.kernels import inner, njit
 from fodbids.tractography.front import (
     ASIDE,
     BEND,
@@ -46,7 +46,7 @@ _PROGRESS = np.dtype(
 )
 
 
-@compiled
+@inner
 def _resume(tip: np.ndarray, trail: np.ndarray, start: int, settled: bool, gliding: bool) -> None:
     """Put a tip on a row of its trail."""
     for field in range(FIELDS):
@@ -55,7 +55,7 @@ def _resume(tip: np.ndarray, trail: np.ndarray, start: int, settled: bool, glidi
     tip[SETTLED], tip[GLIDES] = settled, gliding
 
 
-@compiled
+@inner
 def _retry(tip: np.ndarray, trail: np.ndarray, limits: Limits) -> None:
     """Take a tip some steps back, and have it lean to a random side."""
     size = int(tip[POINTS])
@@ -67,7 +67,7 @@ def _retry(tip: np.ndarray, trail: np.ndarray, limits: Limits) -> None:
     tip[DETOUR] = size + _PAST
 
 
-@compiled
+@inner
 def _conclude(
     tip: np.ndarray, trail: np.ndarray, own: np.record, line: np.ndarray, limits: Limits
 ) -> int:
@@ -97,7 +97,7 @@ def _conclude(
     return GOING
 
 
-@compiled
+@inner
 def _begin(
     front: np.ndarray,
     trails: np.ndarray,
@@ -121,7 +121,7 @@ def _begin(
     return begun
 
 
-@compiled
+@inner
 def _record(
     front: np.ndarray,
     trails: np.ndarray,

@@ -12,11 +12,10 @@ import numpy as np
 
 from fodbids import lanes
 from fodbids.core import harmonics
-from fodbids.core.ascent import compiled
 from fodbids.core.eigen import eigh3
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.neighbours import AXES
-from fodbids.kernels import njit
+from fodbids.kernels import inner, njit
 
 _PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
 _TERMS = 5
@@ -125,7 +124,7 @@ def _to_world(
             lanes.transpose(room[0], (row, 0), out, (start, row))
 
 
-@compiled
+@inner
 def _turn(
     room: np.ndarray, cos: np.ndarray, sin: np.ndarray, start: int, way: int, quarter: tuple
 ) -> None:

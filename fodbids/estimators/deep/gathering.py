@@ -6,15 +6,14 @@ Values are float32, with a row for each voxel. `rows` is the flattened grid of r
 
 import numpy as np
 
-from fodbids.core.ascent import compiled
-from fodbids.kernels import njit
+from fodbids.kernels import inner, njit
 from fodbids.lanes import COUNT, Lanes, by_row, load, store, total
 
 _TRACE = np.float32(1e-3)  # weight of the voxel itself, which stands in where it has no neighbours
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
-@compiled
+@inner
 def _look_up(
     rows: np.ndarray,
     place: int,
@@ -32,7 +31,7 @@ def _look_up(
     return present
 
 
-@compiled
+@inner
 def _average(
     values: np.ndarray,
     own: int,
@@ -53,7 +52,7 @@ def _average(
         store(out, i, column, (first + second) * (1 / (present + trace)))
 
 
-@compiled
+@inner
 def _products(values: np.ndarray, own: int, found: np.ndarray, out: np.ndarray) -> None:
     """Fill in the dot products of one row with the rows found."""
     for o in range(len(found)):
@@ -141,7 +140,7 @@ def agreement(
     return signed, squared
 
 
-@compiled
+@inner
 def _four(values: np.ndarray, row: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     at = np.uint64(4 * row)
     return (

@@ -1,20 +1,14 @@
-"""Sixteen float32 numbers that a kernel treats as one, which numba does not offer.
-
-Arithmetic, comparisons, `sqrt`, `min` and `max` work on each lane, and take plain numbers too.
-`where` and `some` stand in for `if`, so that one function can serve both lanes and numbers.
-LLVM splits the lanes over whatever registers the processor has.
-"""
+"""The type of lanes in numba, and what can be computed with them."""
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
-from numba.np.arrayobj import populate_array
 
 COUNT = 16
 
@@ -144,100 +138,3 @@ def total(_: Any, values: Any) -> tuple[Any, Any]:
         return builder.extract_element(sums, cgutils.int32_t(0))
 
     return types.float32(_NUMBERS), emit
-
-
-@_intrinsic
-def by_row(_: Any, array: Any) -> tuple[Any, Any] | None:
-    """An (N, `COUNT`) array seen as N lanes. The caller keeps the array alive."""
-    if array != types.float32[:, ::1]:
-        return None
-    kind = types.Array(_NUMBERS, 1, "C", aligned=False)
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        given = context.make_array(array)(context, builder, arguments[0])
-        view = context.make_array(kind)(context, builder)
-        data, size = builder.bitcast(given.data, view.data.type), cgutils.intp_t(4 * COUNT)
-        populate_array(view, data, [builder.extract_value(given.shape, 0)], [size], size, None)
-        return view._getvalue()
-
-    return kind(array), emit
-
-
-def _place(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> tuple:
-    """The address of lanes in a matrix, its alignment, and which of them their row has."""
-    if not (kind.dtype == types.float32 and kind.ndim == 2 and kind.is_c_contig):
-        raise TypeError(f"lanes are kept in contiguous float32 matrices, not in {kind}")
-    made = context.make_array(kind)(context, builder, array)
-    width = builder.extract_value(made.shape, 1)
-    address = builder.gep(made.data, [builder.add(builder.mul(row, width), column)])
-    left = _spread(builder, builder.trunc(builder.sub(width, column), cgutils.int32_t))
-    within = builder.icmp_signed("<", left.type([*range(COUNT)]), left)
-    return builder.bitcast(address, _NUMBER_VECTOR.as_pointer()), cgutils.int32_t(4), within
-
-
-def _square(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Iterator:
-    """The `_place` of `COUNT` rows, which have no lanes below the matrix."""
-    height = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 0)
-    for at in (builder.add(row, cgutils.intp_t(i)) for i in range(COUNT)):
-        *start, within = _place(context, builder, kind, array, at, column)
-        yield (
-            *start,
-            builder.select(builder.icmp_signed("<", at, height), within, within.type(None)),
-        )
-
-
-def _load(builder: Any, place: tuple) -> Any:
-    return _call(
-        builder, "llvm.masked.load.v16f32.p0", _NUMBER_VECTOR, *place, _NUMBER_VECTOR(None)
-    )
-
-
-def _store(builder: Any, place: tuple, values: Any) -> None:
-    _call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), values, *place)
-
-
-@_intrinsic
-def load(_: Any, matrix: Any, row: Any, column: Any) -> tuple[Any, Any]:
-    """`matrix[row, column:]` as lanes, with zeros beyond the row's end. `row` is not checked."""
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return _load(builder, _place(context, builder, matrix, *arguments))
-
-    return _NUMBERS(matrix, types.intp, types.intp), emit
-
-
-@_intrinsic
-def store(_: Any, matrix: Any, row: Any, column: Any, values: Any) -> tuple[Any, Any]:
-    """The reverse of `load`."""
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        _store(builder, _place(context, builder, matrix, *arguments[:3]), arguments[3])
-
-    return types.void(matrix, types.intp, types.intp, _NUMBERS), emit
-
-
-@_intrinsic
-def transpose(_: Any, source: Any, start: Any, target: Any, end: Any) -> tuple[Any, Any]:
-    """Copy a square of `COUNT` from one (row, column) to another, with its rows as columns.
-
-    Either square may overhang its matrix.
-    """
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        start, end = (cgutils.unpack_tuple(builder, corner) for corner in arguments[1::2])
-        rows = [
-            _load(builder, at) for at in _square(context, builder, source, arguments[0], *start)
-        ]
-        for size in (1, 2, 4, 8):
-            low = [i + (COUNT - size) * bool(i & size) for i in range(COUNT)]
-            for i in (i for i in range(COUNT) if not i & size):
-                pair = rows[i], rows[i + size]
-                rows[i] = _shuffled(builder, *pair, low)
-                rows[i + size] = _shuffled(builder, *pair, [place + size for place in low])
-        for at, row in zip(
-            _square(context, builder, target, arguments[2], *end), rows, strict=True
-        ):
-            _store(builder, at, row)
-
-    corner = types.UniTuple(types.intp, 2)
-    return types.void(source, corner, target, corner), emit
