@@ -43,9 +43,8 @@ Vector = tuple[float, float, float]
 
 # Without the runtime (_nrt), no call counts references to its arrays, which threads would contest.
 # A call that is not inlined copies the shape and strides of each array that it is given.
-compiled = njit(
-    cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False, forceinline=True
-)
+# Only callers are cached, so that no cache names a type that another version may lack.
+compiled = njit(nogil=True, fastmath=True, error_model="numpy", _nrt=False, forceinline=True)
 
 
 @compiled

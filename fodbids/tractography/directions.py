@@ -13,7 +13,7 @@ from numba import uint64
 
 from fodbids import simd
 from fodbids.core.ascent import compiled, shape_at, turned
-from fodbids.kernels import inner
+from fodbids.kernels import inner, njit
 from fodbids.lanes import where
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
@@ -59,7 +59,7 @@ def locate(
 def anticipate(
     rows: np.ndarray, field: np.ndarray, tissues: np.ndarray | None, i: float, j: float, k: float
 ) -> None:
-    """Start to load the voxels around a point. Waiting for them would be half of each step."""
+    """Start to load the voxels around a point, which pays if one streamline is followed alone."""
     a = min(max(int(i + 1), 0), rows.shape[0] - 2)
     b = min(max(int(j + 1), 0), rows.shape[1] - 2)
     c = min(max(int(k + 1), 0), rows.shape[2] - 2)
@@ -193,7 +193,7 @@ def glide(
     return x, y, z, value * (1 + shrink * (ga * da + gb * db) / 2)
 
 
-@compiled
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def roundness(
     tensors: np.ndarray, order: int, axes: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:

@@ -76,7 +76,7 @@ def sense(
     field: np.ndarray,
     order: int | None,
     table: tuple[np.ndarray, np.ndarray] | None,
-    tissues: np.ndarray | None,
+    tissues: np.ndarray,
     rows: np.ndarray,
     cosine: float,
     cutoff: float,
@@ -86,6 +86,7 @@ def sense(
     """Look up each tip's tissues, and its next direction or else the tensor that `steer` climbs.
 
     `samples` has a row for each tip, with the tensor and then the tissues, each in whole lanes.
+    `tissues` may be empty.
     """
     (corners, shares, local, work), width = scratch, samples.shape[1] - lanes.COUNT
     for lane in range(lanes.COUNT):
@@ -94,7 +95,7 @@ def sense(
         front[_INSIDE, lane] = inside
         if not inside:
             continue
-        if tissues is not None:
+        if len(tissues):
             lanes.store(samples, lane, width, _blended(tissues, 0, corners, shares))
         if order is not None:
             for column in range(0, width, lanes.COUNT):
@@ -108,7 +109,7 @@ def sense(
             x, y, z, height = blend_peaks(field, corners, shares, x, y, z, cosine, cutoff)
         _put(front[:, lane], _FOUND, (x, y, z))
         front[_HEIGHT, lane] = height
-    if tissues is not None:
+    if len(tissues):
         lanes.transpose(samples, (0, width), front, (_TISSUES, 0))
 
 
@@ -154,7 +155,8 @@ def judge(front: np.ndarray, cosine: float, cutoff: float, ruled: bool, limits: 
     """Give each tip its `FATE`, and count its point if that belongs to the streamline."""
     tips = lanes.by_row(front)
     fluid, shore, white = tips[_TISSUES + FLUID], tips[_TISSUES + SHORE], _whiteness(tips)
-    lost = (tips[_HEIGHT] <= cutoff) | (_dot(_get(tips, _FOUND), _get(tips, DIRECTION)) < cosine)
+    turn = _dot(_get(tips, _FOUND), _get(tips, DIRECTION))
+    lost = ~((tips[_HEIGHT] > cutoff) & (turn >= cosine))
     lost &= (tips[SETTLED] == 0) | (tips[POINTS] > tips[START])
     # Each rule overrules those above it.
     fate, counts = where(lost, KEPT, GOING), ~lost

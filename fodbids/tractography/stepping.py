@@ -176,6 +176,7 @@ def follow(
     holds SH to draw from. With neither, it holds unit peaks and their amplitudes. Choosing by
     None lets numba compile only the rule in use. `stride` turns a direction into one step in
     voxels. `longest` and `shortest` count points. `tissues` is the field of a `Tissues`.
+    `points` needs room for the `longest` from each start.
     """
     np.random.seed(seed)  # numba keeps one generator per thread
     front, progress = np.zeros((FIELDS, lanes.COUNT), np.float32), np.zeros(lanes.COUNT, _PROGRESS)
@@ -183,7 +184,12 @@ def follow(
     width = -(-field.shape[1] // lanes.COUNT) * lanes.COUNT
     samples = np.zeros((lanes.COUNT, width + lanes.COUNT), np.float32)
     room = np.zeros((2 * width, lanes.COUNT), np.float32)
-    field = np.ascontiguousarray(field)
+    values, shares = (
+        np.asarray(np.ascontiguousarray(field), np.float32),
+        np.empty((0, 3), np.float32),
+    )
+    if tissues is not None:
+        shares = np.asarray(np.ascontiguousarray(tissues), np.float32)
     fates, begun, ended = np.empty(len(starts), np.uint8), 0, 0
     seeds = starts, headings, points, lengths, fates
     front[FATE] = IDLE
@@ -191,7 +197,7 @@ def follow(
         begun = _begin(
             front, trails, progress, seeds, begun, 0 if tissues is None else limits.gliding
         )
-        sense(front, field, order, table, tissues, rows, cosine, cutoff, scratch, samples)
+        sense(front, values, order, table, shares, rows, cosine, cutoff, scratch, samples)
         if order is not None:
             tolerance = _FINE_TOLERANCE if tissues is None else _TOLERANCE
             steer(front, samples, order, tolerance, limits, room)

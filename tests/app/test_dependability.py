@@ -17,6 +17,7 @@ from fodbids.errors import InputError
 from fodbids.estimators import csd
 from fodbids.io import derivatives
 from fodbids.reports import participant
+from fodbids.scheduling.jobs import run_jobs
 from fodbids.tractography.whole_brain import Tractography
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
@@ -127,6 +128,13 @@ def test_workers_end_with_a_killed_command(study, tmp_path):
         assert command.stdout.readline() == b"working\n"
         command.kill()
         assert command.communicate(timeout=60)[0] == b""  # The worker held the pipe open.
+
+
+def test_idle_work_waits_for_the_last_job_to_start():
+    events = []
+    for index, _ in run_jobs([int] * 3, 1, when_idle=lambda: events.append("idle")):
+        events.append(index)
+    assert events == [0, 1, "idle", 2]
 
 
 def test_only_what_changed_is_computed_again(study, tmp_path, capfd):

@@ -21,6 +21,19 @@ def test_only_the_requested_subjects_are_judged(tmp_path, write_bids, phantom):
     assert "VOLUME_COUNT_MISMATCH in sub-02/dwi/sub-02_dwi.nii.gz" in validator_errors(root)
 
 
+def test_its_compiled_code_is_kept_and_may_be_damaged(bids_dir, tmp_path, monkeypatch):
+    (cache := tmp_path / "cache").mkdir()
+    monkeypatch.setattr(validator, "cache_folder", lambda: cache)
+    found = validator_errors(bids_dir)
+    (kept,) = cache.iterdir()
+    files = [path for path in kept.iterdir() if path.is_file()]
+    assert found == [] and sum(path.stat().st_size for path in files) > 100_000
+    for path in files:
+        path.write_text("damaged")
+    assert validator_errors(bids_dir) == []
+    assert {path.read_text() for path in kept.iterdir() if path.is_file()} == {"damaged"}
+
+
 def test_a_validator_that_fails_is_not_taken_for_a_pass(bids_dir, monkeypatch):
     monkeypatch.setattr(validator, "_COMMAND", ("false",))
     assert "gave no result" in validator_errors(bids_dir)[0]

@@ -72,6 +72,14 @@ def test_tracking_gives_up_when_nothing_is_long_or_strong_enough(method):
     assert streamlines(slab, TILT.T[:1], method, count=10**9, rules=strict) == []
 
 
+def test_the_first_streamlines_are_a_fair_sample():
+    mask = np.ones((20, 36, 6), bool)
+    lines = streamlines(mask, np.eye(3)[:1], "det", affine=np.eye(4), count=3000)
+    across = np.array([line[0, 1] for line in lines])
+    assert np.ptp(across[:30]) > 24 and abs(np.corrcoef(across[1:], across[:-1])[0, 1]) < 0.1
+    assert max(np.ptp(line[:, 1:], axis=0).max() for line in lines) < 0.05
+
+
 def test_seeds_can_be_confined():
     mask, seeds = np.ones((20, 8, 8), bool), np.zeros((20, 8, 8), bool)
     seeds[10, 2, 5] = True

@@ -61,17 +61,18 @@ class Frames:
         """K arrays of (B, 45) world-frame coefficients as (K, 45, B) in each voxel's frame."""
         local = np.empty((len(views), *self.signs.shape), np.float32) if out is None else out
         for turned, view in zip(local, views, strict=True):
-            _to_local(np.require(view, np.float32, "CW"), *self._turns(), turned)
+            _to_local(np.ascontiguousarray(view, np.float32), *self._turns(), turned)
         return local
 
     def to_world(self, local: np.ndarray) -> np.ndarray:
         """(45, B) coefficients in each voxel's frame as (B, 45) in the world's."""
         world = np.empty(local.shape[::-1], np.float32)
-        _to_world(np.require(local, np.float32, "CW"), *self._turns(), world)
+        _to_world(np.ascontiguousarray(local, np.float32), *self._turns(), world)
         return world
 
     def _turns(self) -> tuple:
-        return self.cos.reshape(27, -1), self.sin.reshape(27, -1), self.signs, _quarter_turn()
+        matrices = self.cos.reshape(27, -1), self.sin.reshape(27, -1), self.signs
+        return *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices), _quarter_turn()
 
 
 @cache

@@ -21,7 +21,7 @@ def _look_up(
     weights: np.ndarray,
     found: np.ndarray,
     offered: np.ndarray,
-) -> float:
+) -> np.float32:
     """Fill in the neighbours' rows and weights, 0 for the absent, and return the weights' sum."""
     present = np.float32(0)
     for o in range(len(steps)):
