@@ -82,11 +82,15 @@ class ReadScan(ScanStep):
         check_atlases(self.inputs.atlases, scan.mask, scan.affine)
         images = scan_images(names, scan)
         sources = {"Sources": list(self.inputs.uris)}
+        files, stash = workers.together(
+            lambda: write_images([*images.values()], scan.mask, scan.affine, sources, workers),
+            lambda: save_scan(names, scan, loaded.single_shell),
+        )
         return Product(
-            write_images([*images.values()], scan.mask, scan.affine, sources, workers),
+            files,
             {"Input": loaded.qc},
             loaded.warnings,
-            save_scan(names, scan, loaded.single_shell),
+            stash,
             {f"{name}_file": image.path for name, image in images.items()},
         )
 
