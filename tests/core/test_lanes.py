@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 from fodbids import lanes
+from fodbids.core.ascent import climb, sh_to_tensor
+from fodbids.core.sphere import unit
+from fodbids.estimators.lobes import fibres_to_sh
 from fodbids.kernels import njit
 
 RNG = np.random.default_rng(0)
@@ -40,12 +43,31 @@ def transposed(source, target):
             lanes.transpose(source, (row, column), target, (column, row))
 
 
+@njit
+def climbed(tensors, order, found, room):
+    tensor, way, work = lanes.by_row(tensors), lanes.by_row(found), lanes.by_row(room)
+    way[0], way[1], way[2], way[3] = climb(tensor, order, way[0], way[1], way[2], 1e-3, work)
+
+
 def test_lanes_compute_what_numbers_do():
     rows = RNG.normal(size=(3, lanes.COUNT)).astype(np.float32)
     rows[1, -1] = 2
     expected = [formula(a, b) for a, b in zip(rows[0], rows[1], strict=True)]
     assert in_lanes(rows) == (pytest.approx(sum(expected), 1e-5), True, False)
     assert rows[2] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("order", "count"), [(8, 45), (4, 15)])
+def test_each_lane_climbs_as_far_as_it_needs(order, count):
+    axes = unit(RNG.normal(size=(lanes.COUNT, 3)))
+    tensors = fibres_to_sh(axes[:, None], np.ones((len(axes), 1)))[:, :count] @ sh_to_tensor(order)
+    tensors[-1] = 0
+    starts = unit(axes + np.linspace(0, 0.4, len(axes))[:, None] * np.cross(axes, [0, 0, 1]))
+    found, columns = np.zeros((4, len(axes)), np.float32), tensors.T.astype(np.float32, order="C")
+    found[:3] = starts.T
+    climbed(columns, order, found, columns.copy())
+    assert found[:3, :-1].T == pytest.approx(axes[:-1], abs=1e-4)
+    assert found[3, 0] > 0 and found[3] == pytest.approx([found[3, 0]] * 15 + [0], 1e-4)
 
 
 @pytest.mark.parametrize(("given", "wanted"), [(3, 20), (45, 45), (45, 17), (32, 48)])

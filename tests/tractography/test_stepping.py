@@ -22,7 +22,7 @@ def test_a_streamline_does_not_depend_on_those_beside_it(method, count, gliding)
     sh = fibres_to_sh(axes[:, None], np.where((x == 15) & (y < 4), 0, 1.0)[:, None])[:, :count]
     sh[(x == 16) & (y < 4)] = 0
     wet = (np.abs(x - 8) < 2) & (y > 8)
-    tissues = np.column_stack([~wet, wet, 0 * x]).astype(float)
+    tissues = np.column_stack([~wet & (x > 3), wet, 0 * x]).astype(float)
     rules = default_rules(MASK, np.eye(4), method=method)
     tracker = Tracker(sh, find_peaks(sh, Workers()), MASK, np.eye(4), method, rules)
     seeds = rng.choice(len(x), 150)
