@@ -66,7 +66,7 @@ def test_each_lane_climbs_as_far_as_it_needs(order, count):
     found, columns = np.zeros((4, len(axes)), np.float32), tensors.T.astype(np.float32, order="C")
     found[:3] = starts.T
     climbed(columns, order, found, columns.copy())
-    assert found[:3, :-1].T == pytest.approx(axes[:-1], abs=1e-4)
+    np.testing.assert_allclose(found[:3, :-1].T, axes[:-1], atol=1e-4)
     assert found[3, 0] > 0 and found[3] == pytest.approx([found[3, 0]] * 15 + [0], 1e-4)
 
 
