@@ -56,7 +56,8 @@ class ScanStep(Step):
     def read(self) -> LoadedScan:
         """The checked scan."""
         findings = self.path("findings_file")
-        return read_scan(*self.scan_source(), Findings.load(findings) if findings else None)
+        earlier = Findings.load(findings) if findings else None
+        return read_scan(*self.scan_source(), earlier, Workers(self.inputs.num_threads))
 
 
 class _ReadScanInputSpec(ScanInputSpec):

@@ -45,7 +45,7 @@ class Track(FitStep):
     def make(self, names: RunNames, workers: Workers) -> Product:
         model, settings, fit = self.inputs.model, self.inputs.tracking, self.fitted()
         tracks = Tractography(
-            fit.sh, fit.peaks, fit.mask, fit.affine, fit.maps, settings, self.inputs.seed
+            fit.sh, fit.peaks, fit.mask, fit.affine, fit.maps, settings, self.inputs.seed, workers
         )
         atlases = [CountedAtlas(Path(path)) for path in self.inputs.label_files or ()]
         batches: Iterable[_Batch] = tracks.batches(workers)

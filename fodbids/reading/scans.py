@@ -12,6 +12,7 @@ from fodbids.checks import intensities
 from fodbids.checks.levels import gain_warnings
 from fodbids.checks.order import order_warnings
 from fodbids.checks.slices import dropout_warning, dropped_slices
+from fodbids.core.parallel import Workers
 from fodbids.core.scan import Gradients, Scan
 from fodbids.io.runs import Run
 from fodbids.io.text import naming
@@ -92,7 +93,10 @@ def read_series(run: Run | Given, settings: ReadSettings | None = None) -> Whole
 
 
 def read_scan(
-    run: Run | Given, settings: ReadSettings | None = None, earlier: Findings | None = None
+    run: Run | Given,
+    settings: ReadSettings | None = None,
+    earlier: Findings | None = None,
+    workers: Workers | None = None,
 ) -> LoadedScan:
     """Read a scan for fitting, or raise `InputError` naming the file at fault.
 
@@ -113,7 +117,7 @@ def read_scan(
             "A mask was estimated although the data are preprocessed, because none was found "
             "beside them. To use the pipeline's own, pass --mask."
         )
-    scan, survey = read_voxels(source, settings, findings, screened=bool(earlier))
+    scan, survey = read_voxels(source, settings, findings, screened=bool(earlier), workers=workers)
     selection = survey.selection
     if earlier:
         numbers = np.array(earlier.volumes)[selection.volumes]

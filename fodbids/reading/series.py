@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from fodbids.core.frames import same_grid
+from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.io.images import Image
 
@@ -58,12 +59,14 @@ class Series:
                     mean += _finite(volume) / np.float32(group.sum())
         return means
 
-    def masked(self, mask: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    def masked(
+        self, mask: np.ndarray, volumes: np.ndarray, workers: Workers | None = None
+    ) -> np.ndarray:
         """(V, len(volumes)) values inside a mask. This is a last pass: it frees what is held."""
         inside = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
         signal = np.empty((len(inside), len(volumes)), np.float32)
         columns = {int(volume): column for column, volume in enumerate(volumes)}
-        for index, volume in enumerate(self._volumes()):
+        for index, volume in enumerate((workers or Workers()).ahead(iter(self._volumes()))):
             if index in columns:
                 signal[:, columns[index]] = volume.ravel("F")[inside]
         self._held = []

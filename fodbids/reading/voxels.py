@@ -8,6 +8,7 @@ from nibabel.affines import voxel_sizes
 from fodbids.checks import intensities
 from fodbids.checks.levels import odd_volumes
 from fodbids.checks.slices import out_of_view
+from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan
 from fodbids.errors import InputError
 from fodbids.io.naming import entities
@@ -95,7 +96,11 @@ def read_sound_series(
 
 
 def read_voxels(
-    source: Source, settings: ReadSettings, findings: Findings, screened: bool
+    source: Source,
+    settings: ReadSettings,
+    findings: Findings,
+    screened: bool,
+    workers: Workers | None = None,
 ) -> tuple[Scan, Survey]:
     """The usable voxels of the mask in the selected volumes."""
     image, series, supplied = source.image, source.series, source.mask
@@ -105,11 +110,11 @@ def read_voxels(
         findings.warnings += warnings
         findings.qc["Mask"] = supplied.path.name + ", resampled" * resampled
         selection = source.select(settings)
-        signal = series.masked(mask, selection.volumes)
+        signal = series.masked(mask, selection.volumes, workers)
         survey = Survey(selection, coarse_brain(source, selection))
         if not screened and (fewer := screen(source, survey, settings, findings)):
             survey = Survey(fewer, coarse_brain(source, fewer))
-            signal = series.masked(mask, fewer.volumes)
+            signal = series.masked(mask, fewer.volumes, workers)
         with naming(supplied.path):
             doubt = misfit(mask[series.lattice], survey.brain, series.coarse.max(-1) > 0)
         if doubt:
@@ -119,7 +124,7 @@ def read_voxels(
             )
     else:
         survey, mask = read_sound_series(source, settings, findings, screened)
-        signal = series.masked(mask, survey.selection.volumes)
+        signal = series.masked(mask, survey.selection.volumes, workers)
         findings.qc["Mask"] = "estimated"
         _check_shading(source, survey, findings)
     return _usable(

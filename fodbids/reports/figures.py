@@ -164,7 +164,9 @@ class RunFigures:
         box = np.zeros(fa.shape[:2], bool)
         box[region.rows, region.columns] = True
         locator = stage.panel(colours.outlined(fa, box), plane, region.index)
-        picture = draw_glyphs(sh, stage.camera(plane), 0.22 * fa[region.rows, region.columns])
+        picture = draw_glyphs(
+            sh, stage.camera(plane), 0.22 * fa[region.rows, region.columns], self._workers
+        )
         width, height = sh.shape[1] * stage.spacing[plane.right], len(sh) * stage.spacing[plane.up]
         zoom = 2.2 * locator.size[0] / width
         # Each voxel is drawn square, or the glyphs' angles would be wrong.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from fodbids.core import harmonics
+from fodbids.core.parallel import Workers
 from fodbids.core.sphere import unit
 from fodbids.reports.colours import ceiling, lengths
 from fodbids.reports.views import Plane, Stage
@@ -55,7 +56,9 @@ def crossing_region(stage: Stage, peaks: np.ndarray, fa: np.ndarray) -> Region:
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def draw_glyphs(sh: np.ndarray, camera: np.ndarray, background: np.ndarray) -> np.ndarray:
+def draw_glyphs(
+    sh: np.ndarray, camera: np.ndarray, background: np.ndarray, workers: Workers | None = None
+) -> np.ndarray:
     """A picture of (rows, columns, C) fODFs over a (rows, columns, 3) background.
 
     Glyphs share one scale, except that the largest are shrunk to fit their square.
@@ -71,7 +74,9 @@ def draw_glyphs(sh: np.ndarray, camera: np.ndarray, background: np.ndarray) -> n
     scaled = 0.98 * sh / np.maximum(tallest, ceiling(tallest, 35))[..., None]
 
     picture = np.empty((rows, _PIXELS, columns, _PIXELS, 3), np.float32)
-    for row in range(rows):
+
+    def draw(part: slice) -> None:
+        row = part.start
         inside = (scaled[row] @ sampling).reshape(columns, *radius.shape) - radius
         depth, cover = _front_surface(inside, depths)
         points = np.stack(np.broadcast_arrays(right[..., 0], up[..., 0], depth), -1) @ camera
@@ -81,6 +86,8 @@ def draw_glyphs(sh: np.ndarray, camera: np.ndarray, background: np.ndarray) -> n
         cover *= tallest[row, :, None, None, None] > 0
         tiles = cover * colour + (1 - cover) * background[row, :, None, None]
         picture[row] = tiles.swapaxes(0, 1)
+
+    (workers or Workers()).map(draw, rows, 1)
     return picture.reshape(rows * _PIXELS, columns * _PIXELS, 3)
 
 

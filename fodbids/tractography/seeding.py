@@ -4,6 +4,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
+from fodbids.core.parallel import Workers
 from fodbids.kernels import njit
 
 _VOXELS = 1.5  # the smoothing of densities
@@ -13,7 +14,7 @@ _SHARE = 0.5  # of the full correction, which would spend most seeds where they 
 
 def seed_odds(peaks: np.ndarray, cutoff: float, seeds: np.ndarray | None) -> np.ndarray:
     """(V, K) squared amplitudes, capped so that a few bright artefacts cannot take all seeds."""
-    amplitudes = np.linalg.norm(peaks, axis=-1)
+    amplitudes = np.sqrt(np.einsum("ijk,ijk->ij", peaks, peaks))
     usable = amplitudes > cutoff
     if seeds is not None:
         usable &= seeds[:, None]
@@ -42,17 +43,18 @@ def evened(
     fibres: np.ndarray,
     mask: np.ndarray,
     affine: np.ndarray,
+    workers: Workers | None = None,
 ) -> np.ndarray:
     """Odds that favour the voxels where a trial's (P, 3) world points are few for the (V,) fibres.
 
     Bundles that are thin, or hard to follow, then come nearer to their share of the streamlines.
     """
     voxels = np.rint(apply_affine(np.linalg.inv(affine), points)).astype(np.intp)
-    visits, amount = np.zeros((2, *mask.shape), np.float32)
-    np.add.at(visits, tuple(voxels.T), np.float32(1))
-    amount[mask] = fibres
-    visits, amount = (
-        gaussian_filter(image, _VOXELS, truncate=2)[mask] for image in (visits, amount)
+    images = np.zeros((2, *mask.shape), np.float32)
+    np.add.at(images[0].ravel(), np.ravel_multi_index(voxels.T, mask.shape), np.float32(1))
+    images[1][mask] = fibres
+    visits, amount = (workers or Workers()).map(
+        lambda part: gaussian_filter(images[part.start], _VOXELS, truncate=2)[mask], 2, 1
     )
     density = visits / np.maximum(amount, 1e-3)
     density /= density[odds.any(1)].mean()

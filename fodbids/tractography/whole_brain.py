@@ -35,11 +35,14 @@ class Tractography:
         maps: Mapping[str, np.ndarray],
         settings: TrackSettings,
         seed: int,
+        workers: Workers | None = None,
     ) -> None:
         self._peaks, self._mask, self._settings, self._seed = peaks, mask, settings, seed
-        self._offered = find_tissues(sh, mask, affine, maps) if settings.tissue_rules else None
         self._plain = default_rules(mask, affine, settings.cutoff, settings.method)
-        self._tracker = Tracker(sh, peaks, mask, affine, settings.method, self._plain)
+        self._offered, self._tracker = (workers or Workers()).together(
+            lambda: find_tissues(sh, mask, affine, maps) if settings.tissue_rules else None,
+            lambda: Tracker(sh, peaks, mask, affine, settings.method, self._plain),
+        )
 
     @property
     def rules(self) -> Rules:
@@ -111,4 +114,5 @@ class Tractography:
                 points = plain
             else:
                 self._tracker.tissues = gliding
-        return evened(odds, points, self._offered.field[:, WHITE], self._mask, self._tracker.affine)
+        white, quiet = self._offered.field[:, WHITE], Workers(workers.threads)
+        return evened(odds, points, white, self._mask, self._tracker.affine, quiet)

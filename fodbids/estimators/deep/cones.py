@@ -51,5 +51,5 @@ def cone_angles(
         present = np.einsum("ijk,ijk->ij", peaks[part], peaks[part]) > 0
         angles[part][present] = TYPICAL * np.exp(np.minimum(logs, np.log(90 / TYPICAL)))
 
-    workers.map(work, len(peaks), 1024)
+    workers.map(work, len(peaks))
     return angles

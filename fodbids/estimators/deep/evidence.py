@@ -114,19 +114,21 @@ def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> E
 
     workers.map(deconvolve, count)
     neighbours = Neighbours.of(scan.mask, scan.affine, own[:, 1:6])
-    around = np.concatenate(workers.map(lambda part: neighbours.mean(plain, part), count))
+    around = np.concatenate(workers.map(lambda part: neighbours.mean(plain, part), count, 8192))
     scale = 0.7 * around[:, :1] + 0.3 * plain[:, :1]
     scale = np.maximum(scale, max(_DIMMEST * float(np.percentile(scale, 90)), 1e-12))
-    residuals = np.column_stack([plain[:, 4], around[:, 4]])
     noise = calibration.noise / level[weighted].mean()
-    local = np.hstack(
-        [
-            np.clip(np.hstack([plain[:, :4], around[:, :4]]) / scale, 0, 6) - 1,
-            np.log(np.clip(residuals, 0.2, 5)),
-            np.log(np.clip(noise / scale, 0.01, 3)) / 2 + 1,
-            np.concatenate(workers.map(neighbours.coverage, count))[:, None] - 1,
+
+    def describe(part: slice) -> np.ndarray:
+        both = np.hstack([plain[part, :4], around[part, :4]])
+        columns = [
+            np.clip(both / scale[part], 0, 6) - 1,
+            np.log(np.clip(np.hstack([plain[part, 4:], around[part, 4:]]), 0.2, 5)),
+            np.log(np.clip(noise / scale[part], 0.01, 3)) / 2 + 1,
+            neighbours.coverage(part)[:, None] - 1,
         ]
-    )
+        return np.hstack(columns, dtype=np.float32)
+
     blurs = [(inverse @ design).T.astype(np.float32) for inverse in inverses]
     reliability = [
         blur.diagonal()[order == DEGREE].mean() for blur in blurs for order in (2, 4, 6, 8)
@@ -145,7 +147,7 @@ def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> E
         Deconvolution(own, blurs[0]),
         Deconvolution(pooled, blurs[1]),
         scale[:, 0],
-        local.astype(np.float32),
+        np.concatenate(workers.map(describe, count, 8192)),
         np.array(protocol, np.float32),
         neighbours,
         measure_texture(scan, calibration, own, scale[:, 0] * Y00, neighbours, workers),

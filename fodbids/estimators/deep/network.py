@@ -12,7 +12,7 @@ from fodbids.kernels import njit
 
 Layers = Sequence[np.ndarray]
 """(outputs, inputs + 1) matrices, bias last: entry, (gates, mixer) for each block, exit."""
-_COLUMNS = 400  # voxels whose states fit the processor's cache together
+_STATES = 400 * 192  # numbers that fit the processor's cache together
 
 
 def layers_of(arrays: Mapping[str, np.ndarray], name: str) -> list[np.ndarray]:
@@ -23,8 +23,9 @@ def layers_of(arrays: Mapping[str, np.ndarray], name: str) -> list[np.ndarray]:
 
 def forward(layers: Layers, inputs: np.ndarray) -> np.ndarray:
     """Map (inputs, B) to (outputs, B). A network of an older format reads the first inputs."""
-    starts = range(0, max(inputs.shape[1], 1), _COLUMNS)
-    return np.hstack([_forward(layers, inputs[:, start : start + _COLUMNS]) for start in starts])
+    columns = max(_STATES // len(layers[0]), 1)
+    starts = range(0, max(inputs.shape[1], 1), columns)
+    return np.hstack([_forward(layers, inputs[:, start : start + columns]) for start in starts])
 
 
 def _forward(layers: Layers, inputs: np.ndarray) -> np.ndarray:

@@ -68,13 +68,17 @@ def measure_texture(
         return np.column_stack([logs, np.log(4 * unit[part]), 3 * signed, 8 * squared - 0.5])
 
     workers.map(own, count)
-    local = np.concatenate(workers.map(around, count), dtype=np.float32)
+    local = np.concatenate(workers.map(around, count, 8192), dtype=np.float32)
     contrasts = np.array([calibration.fluid[rows], calibration.grey[rows]])[:, [0, 1, 3]] / white[0]
     edges = np.linalg.norm(scan.affine[:3, :3], axis=0)
+    medians, smoothness = workers.together(
+        lambda: np.median(local.T[[-2, -1, 11, 12, 13]], axis=1),
+        lambda: _smoothness(linear, unit, neighbours),
+    )
     overall = [
-        *np.median(local[:, -2:], axis=0),
-        *np.median(local[:, 11:14], axis=0) + 1,
-        *_smoothness(linear, unit, neighbours),
+        *medians[:2],
+        *medians[2:] + 1,
+        *smoothness,
         *np.log(np.clip(contrasts, 0.02, 12)).ravel() / 2,
         *np.log(np.array(shells[1:]) / 1500),
         np.log(min(gradients.is_b0.sum(), 12)) / 2 - 0.5,
