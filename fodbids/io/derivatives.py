@@ -4,7 +4,7 @@ import glob
 import json
 import math
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -130,10 +130,13 @@ def write_images(
     return [path for image in images for path in (image.path, sidecar_of(image.path))]
 
 
-def copy_file(source: Path, folder: Path) -> None:
+def copy_file(
+    source: Path, folder: Path, copy: Callable[[Path, Path], object] | None = None
+) -> None:
     """Copy a file into a folder and clear what a killed copy left. The caller holds a lock.
 
-    A link to a file beside it stays a link, where the file system has links.
+    A link to a file beside it stays a link, where the file system has links. `copy` may make the
+    new file in another way.
     """
     for unfinished in folder.glob(f".partial-*-{glob.escape(source.name)}"):
         unfinished.unlink()
@@ -141,7 +144,7 @@ def copy_file(source: Path, folder: Path) -> None:
         if source.is_symlink():
             with suppress(OSError):
                 return partial.symlink_to(source.readlink())
-        shutil.copyfile(source, partial)
+        (copy or shutil.copyfile)(source, partial)
 
 
 def source_of(path: Path) -> str:

@@ -10,6 +10,7 @@ from fodbids.io.locks import holding
 from fodbids.io.qc import Record
 from fodbids.io.tsv import write_tsv
 from fodbids.scheduling.execution import execute
+from fodbids.scheduling.links import forget_edited
 from fodbids.scheduling.plan import Task
 from fodbids.scheduling.publishing import publish
 from fodbids.workflows.scan import init_scan_wf
@@ -46,6 +47,7 @@ def process_run(task: Task) -> int:
 
 def _compute(task: Task, record: Record, models: Sequence[str]) -> ExitCode:
     settings, workflow = task.plan.settings, init_scan_wf(task, models)
+    forget_edited(task.scratch)
     outcome = execute(
         workflow,
         task.plan.plugin,
