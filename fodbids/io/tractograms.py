@@ -94,10 +94,8 @@ def _tck(path: Path, grid: ReferenceGrid, step: float | None) -> Iterator[_Appen
 
     def append(points: np.ndarray, lengths: np.ndarray) -> None:
         nonlocal count, checksum
-        values, ends = (
-            np.ascontiguousarray(points).ravel().view(np.uint8).data,
-            (12 * lengths.cumsum()).tolist(),
-        )
+        values = np.ascontiguousarray(points).ravel().view(np.uint8).data
+        ends = (12 * lengths.cumsum()).tolist()
         content = separator.join([*(values[a:b] for a, b in pairwise([0, *ends])), b""])
         stream.write(content)
         count, checksum = count + len(lengths), isal_zlib.crc32(content, checksum)

@@ -21,10 +21,8 @@ def grey(values: np.ndarray, top: float) -> np.ndarray:
 def direction(vectors: np.ndarray, top: float) -> np.ndarray:
     """Red, green and blue for world x, y and z, as bright as the vectors are long."""
     length = lengths(vectors)
-    return (
-        np.abs(vectors)
-        * (np.minimum(length / top, 1) ** 0.8 / np.maximum(length, 1e-30))[..., None]
-    )
+    brightness = np.minimum(length / top, 1) ** 0.8
+    return np.abs(vectors) * (brightness / np.maximum(length, 1e-30))[..., None]
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:

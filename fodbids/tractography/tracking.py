@@ -124,7 +124,8 @@ class Tracker:
             field = np.concatenate([sphere.unit(peaks), amplitudes], axis=2)
         elif method == "det":
             self.order = harmonics.order_of(sh.shape[1])
-            field = np.asarray(sh, np.float32) @ sh_to_tensor(self.order).astype(np.float32)
+            field, change = np.empty(sh.shape, np.float32), sh_to_tensor(self.order).astype("f4")
+            Workers().map(lambda part: np.matmul(sh[part], change, field[part]), len(sh), 16_384)
         else:
             axes = sphere.hemisphere(_PROB_DIRECTIONS).astype(np.float32)
             sampling = harmonics.basis(axes, harmonics.order_of(sh.shape[1]))
