@@ -8,15 +8,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
+
+from fodbids.lanes.emitting import call, intrinsic, shuffled, spread
 
 ORDER, WIDTH = 8, 45
 _FAST = ("fast",)
-_intrinsic: Any = extending.intrinsic  # its stub takes the first argument for one of the call's
 
 
-@_intrinsic
+@intrinsic
 def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
     """xx, xy, xz, yy, yz and zz of a rank-8 tensor that is contracted six times with (x, y, z).
 
@@ -27,7 +28,7 @@ def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entries = _load(context, builder, tensor, arguments[0])
         for places in _contractions():
-            parts = [_pick(builder, entries, chosen) for chosen in places]
+            parts = [shuffled(builder, entries, entries, chosen) for chosen in places]
             entries = _combine(builder, arguments[1:], parts)
         values = [builder.extract_element(entries, cgutils.int32_t(i)) for i in range(6)]
         return context.make_tuple(builder, signature.return_type, values)
@@ -44,7 +45,7 @@ def contracted(_: Any, tensor: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
     return signature, emit if isinstance(kind, types.Number) else emit_lanes
 
 
-@_intrinsic
+@intrinsic
 def blend(_: Any, rows: Any, shares: Any, out: Any) -> tuple[Any, Any]:
     """Fill a contiguous `out` with the sum of a tuple of rows, each times its share."""
     if not out.is_contig or out.dtype != rows.dtype.dtype:
@@ -59,16 +60,15 @@ def blend(_: Any, rows: Any, shares: Any, out: Any) -> tuple[Any, Any]:
     return types.none(rows, types.UniTuple(out.dtype, len(rows)), out), emit
 
 
-@_intrinsic
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
     """In compiled code, start to load `array.flat[index]` into the cache. Any index is safe."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, arguments[1:]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, to keep, data
+        hints = map(cgutils.int32_t, (0, 3, 1))  # to read, to keep, data
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     return types.void(array, types.intp), emit
 
@@ -97,19 +97,12 @@ def _load(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return vector
 
 
-def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.VectorType(cgutils.int32_t, len(places))(places)
-    )
-
-
 def _combine(builder: Any, factors: Any, vectors: list[Any]) -> Any:
     """The sum of `factors`, which are numbers or lanes, times `vectors`."""
     total = None
     for factor, vector in zip(factors, vectors, strict=True):
         if factor.type != vector.type:
-            first = builder.insert_element(vector.type(ir.Undefined), factor, cgutils.int32_t(0))
-            factor = _pick(builder, first, [0] * vector.type.count)
+            factor = spread(builder, factor, vector.type.count)
         term = builder.fmul(factor, vector, flags=_FAST)
         total = term if total is None else builder.fadd(total, term, flags=_FAST)
     return total

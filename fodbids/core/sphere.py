@@ -3,10 +3,14 @@
 import numpy as np
 
 
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    """Of vectors along the last axis; several times as fast as `np.linalg.norm`."""
+    return np.sqrt(np.einsum("...i,...i", vectors, vectors))
+
+
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Scale (..., 3) vectors to length one. Null vectors stay null."""
-    length = np.sqrt(np.einsum("...i,...i", vectors, vectors))
-    return vectors / np.maximum(length, 1e-30)[..., None]
+    return vectors / np.maximum(lengths(vectors), 1e-30)[..., None]
 
 
 def hemisphere(count: int) -> np.ndarray:

@@ -10,6 +10,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 
+from fodbids.lanes.emitting import call, intrinsic, shuffled, spread
+
 COUNT = 16
 
 Lanes = Any
@@ -17,7 +19,6 @@ Lanes = Any
 
 _FLAGS = ("contract", "reassoc", "nsz")  # an idle lane may hold NaN
 _NUMBER_VECTOR, _TRUTH_VECTOR = (ir.VectorType(k, COUNT) for k in (ir.FloatType(), ir.IntType(1)))
-_intrinsic: Any = extending.intrinsic  # its stub takes the first argument for one of the call's
 
 
 class _Kind(types.Type):
@@ -42,29 +43,14 @@ class _Model(extending.models.PrimitiveModel):
         super().__init__(manager, kind, _TRUTH_VECTOR if kind == _TRUTHS else _NUMBER_VECTOR)
 
 
-def _shuffled(builder: Any, first: Any, second: Any, places: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(cgutils.int32_t, COUNT)([*places]))
-
-
-def _spread(builder: Any, value: Any) -> Any:
-    empty = ir.VectorType(value.type, COUNT)(ir.Undefined)
-    first = builder.insert_element(empty, value, cgutils.int32_t(0))
-    return _shuffled(builder, first, first, [0] * COUNT)
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-
 @extending.lower_cast(types.Boolean, _Kind)
 @extending.lower_cast(types.Number, _Kind)
 def _widen(context: Any, builder: Any, source: Any, target: _Kind, value: Any) -> Any:
-    return _spread(builder, context.cast(builder, value, source, target.element))
+    return spread(builder, context.cast(builder, value, source, target.element), COUNT)
 
 
 def _define(function: Any, takes: _Kind, gives: _Kind, emit: Callable[..., Any]) -> None:
-    """Let `function` take lanes. It has one argument if `emit` has one beside the builder."""
+    """Let `function` take lanes. `emit` is given a builder and the function's arguments."""
 
     def typed(*given: Any) -> Any:
         return gives(*[takes] * len(given)) if takes in given else None
@@ -100,13 +86,13 @@ def _define_all() -> None:
     _define(operator.neg, _NUMBERS, _NUMBERS, _instruction("fneg"))
     _define(min, _NUMBERS, _NUMBERS, _extreme("<"))
     _define(max, _NUMBERS, _NUMBERS, _extreme(">"))
-    _define(math.sqrt, _NUMBERS, _NUMBERS, lambda b, a: _call(b, "llvm.sqrt.v16f32", a.type, a))
+    _define(math.sqrt, _NUMBERS, _NUMBERS, lambda b, a: call(b, "llvm.sqrt.v16f32", a.type, a))
 
 
 _define_all()
 
 
-@_intrinsic
+@intrinsic
 def where(_: Any, condition: Any, yes: Any, no: Any) -> tuple[Any, Any]:
     """The number `yes` where the condition holds, and `no` elsewhere."""
     kind = _NUMBERS if {_TRUTHS, _NUMBERS} & {condition, yes, no} else types.float64
@@ -114,7 +100,7 @@ def where(_: Any, condition: Any, yes: Any, no: Any) -> tuple[Any, Any]:
     return kind(truth, kind, kind), lambda _, builder, __, arguments: builder.select(*arguments)
 
 
-@_intrinsic
+@intrinsic
 def some(_: Any, condition: Any) -> tuple[Any, Any]:
     """Whether the condition holds in any lane."""
 
@@ -127,14 +113,14 @@ def some(_: Any, condition: Any) -> tuple[Any, Any]:
     return types.boolean(condition), emit
 
 
-@_intrinsic
+@intrinsic
 def total(_: Any, values: Any) -> tuple[Any, Any]:
     """The sum of the lanes."""
 
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         (sums,) = arguments
         for size in (8, 4, 2, 1):
-            sums = builder.fadd(sums, _shuffled(builder, sums, sums, range(size, COUNT + size)))
+            sums = builder.fadd(sums, shuffled(builder, sums, sums, range(size, COUNT + size)))
         return builder.extract_element(sums, cgutils.int32_t(0))
 
     return types.float32(_NUMBERS), emit

@@ -7,15 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
-from fodbids.lanes.arithmetic import (
-    _NUMBER_VECTOR,
-    _NUMBERS,
-    COUNT,
-    _call,
-    _intrinsic,
-    _shuffled,
-    _spread,
-)
+from fodbids.lanes.arithmetic import _NUMBER_VECTOR, _NUMBERS, COUNT
+from fodbids.lanes.emitting import call, intrinsic, shuffled, spread
 
 _CORNER = types.UniTuple(types.intp, 2)
 _ZEROS, _ALIGNMENT, _ALL = _NUMBER_VECTOR(None), cgutils.int32_t(4), cgutils.intp_t(COUNT)
@@ -71,18 +64,18 @@ class _Matrix:
 
 
 def _first(builder: Any, count: Any) -> Any:
-    counts = _spread(builder, builder.trunc(count, cgutils.int32_t))
+    counts = spread(builder, builder.trunc(count, cgutils.int32_t), COUNT)
     return builder.icmp_signed("<", counts.type([*range(COUNT)]), counts)
 
 
 def _masked_load(builder: Any, address: Any, count: Any) -> Any:
     given = address, _ALIGNMENT, _first(builder, count), _ZEROS
-    return _call(builder, "llvm.masked.load.v16f32.p0", _NUMBER_VECTOR, *given)
+    return call(builder, "llvm.masked.load.v16f32.p0", _NUMBER_VECTOR, *given)
 
 
 def _masked_store(builder: Any, address: Any, count: Any, values: Any) -> None:
     given = values, address, _ALIGNMENT, _first(builder, count)
-    _call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), *given)
+    call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), *given)
 
 
 def _apart(builder: Any, emit: Any, result: Any, *arguments: Any) -> Any:
@@ -98,7 +91,7 @@ def _apart(builder: Any, emit: Any, result: Any, *arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, matrix: Any, row: Any, column: Any) -> tuple[Any, Any]:
     """`matrix[row, column:]` as lanes, with zeros beyond the row's end. `row` is not checked."""
 
@@ -108,7 +101,7 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> tuple[Any, Any]:
     return _NUMBERS(matrix, types.intp, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, matrix: Any, row: Any, column: Any, values: Any) -> tuple[Any, Any]:
     """The reverse of `load`."""
 
@@ -118,7 +111,7 @@ def store(_: Any, matrix: Any, row: Any, column: Any, values: Any) -> tuple[Any,
     return types.void(matrix, types.intp, types.intp, _NUMBERS), emit
 
 
-@_intrinsic
+@intrinsic
 def transpose(_: Any, source: Any, start: Any, target: Any, end: Any) -> tuple[Any, Any]:
     """Copy a square of `COUNT` from one (row, column) to another, with its rows as columns.
 
@@ -136,8 +129,8 @@ def transpose(_: Any, source: Any, start: Any, target: Any, end: Any) -> tuple[A
             low = [i + (COUNT - size) * bool(i & size) for i in range(COUNT)]
             for i in (i for i in range(COUNT) if not i & size):
                 pair = rows[i], rows[i + size]
-                rows[i] = _shuffled(builder, *pair, low)
-                rows[i + size] = _shuffled(builder, *pair, [place + size for place in low])
+                rows[i] = shuffled(builder, *pair, low)
+                rows[i + size] = shuffled(builder, *pair, [place + size for place in low])
         out = _Matrix(context, builder, target, arguments[2])
         for place, values in zip(square(arguments[3]), rows, strict=True):
             out.store(*place, values, checked=True)
@@ -145,7 +138,7 @@ def transpose(_: Any, source: Any, start: Any, target: Any, end: Any) -> tuple[A
     return types.void(source, _CORNER, target, _CORNER), emit
 
 
-@_intrinsic
+@intrinsic
 def by_row(_: Any, array: Any) -> tuple[Any, Any] | None:
     """An (N, `COUNT`) array seen as N lanes. The caller keeps the array alive."""
     if array != types.float32[:, ::1]:

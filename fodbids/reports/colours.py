@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fodbids.core.sphere import lengths, unit
+
 HEAT = ((30, 40, 120), (30, 130, 160), (90, 190, 110), (245, 215, 60), (235, 80, 50))
 SIGNED = ((70, 170, 255), (25, 70, 150), (0, 0, 0), (160, 50, 30), (255, 170, 60))
 _OUTLINE = (1.0, 0.45, 0.1)
@@ -20,14 +22,7 @@ def grey(values: np.ndarray, top: float) -> np.ndarray:
 
 def direction(vectors: np.ndarray, top: float) -> np.ndarray:
     """Red, green and blue for world x, y and z, as bright as the vectors are long."""
-    length = lengths(vectors)
-    brightness = np.minimum(length / top, 1) ** 0.8
-    return np.abs(vectors) * (brightness / np.maximum(length, 1e-30))[..., None]
-
-
-def lengths(vectors: np.ndarray) -> np.ndarray:
-    """Of vectors along the last axis; several times as fast as `np.linalg.norm`."""
-    return np.sqrt(np.einsum("...i,...i", vectors, vectors))
+    return np.abs(unit(vectors)) * np.minimum(lengths(vectors) / top, 1)[..., None] ** 0.8
 
 
 def heat(values: np.ndarray, top: float) -> np.ndarray:

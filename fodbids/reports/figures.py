@@ -8,6 +8,7 @@ import numpy as np
 
 from fodbids.connectome.files import AtlasNames
 from fodbids.core.parallel import Workers
+from fodbids.core.sphere import lengths
 from fodbids.io.images import load_image, open_image
 from fodbids.io.stored import StoredRun
 from fodbids.reports import colours
@@ -213,5 +214,5 @@ class RunFigures:
 
 
 def _direction_map(stage: Stage, vectors: np.ndarray) -> list[Panel]:
-    top = colours.ceiling(colours.lengths(vectors)[stage.mask], 98)
+    top = colours.ceiling(lengths(vectors)[stage.mask], 98)
     return stage.slices(vectors, partial(colours.direction, top=top))

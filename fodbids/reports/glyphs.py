@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
-from fodbids.core.sphere import unit
-from fodbids.reports.colours import ceiling, lengths
+from fodbids.core.sphere import lengths, unit
+from fodbids.reports.colours import ceiling
 from fodbids.reports.views import Plane, Stage
 
 _COLUMNS, _ROWS = 16, 11

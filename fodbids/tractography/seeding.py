@@ -5,6 +5,7 @@ from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter
 
 from fodbids.core.parallel import Workers
+from fodbids.core.sphere import lengths
 from fodbids.kernels import njit
 
 _VOXELS = 1.5  # the smoothing of densities
@@ -14,7 +15,7 @@ _SHARE = 0.5  # of the full correction, which would spend most seeds where they 
 
 def seed_odds(peaks: np.ndarray, cutoff: float, seeds: np.ndarray | None) -> np.ndarray:
     """(V, K) squared amplitudes, capped so that a few bright artefacts cannot take all seeds."""
-    amplitudes = np.sqrt(np.einsum("ijk,ijk->ij", peaks, peaks))
+    amplitudes = lengths(peaks)
     usable = amplitudes > cutoff
     if seeds is not None:
         usable &= seeds[:, None]
@@ -50,12 +51,14 @@ def evened(
     Bundles that are thin, or hard to follow, then come nearer to their share of the streamlines.
     """
     voxels = np.rint(apply_affine(np.linalg.inv(affine), points)).astype(np.intp)
-    images = np.zeros((2, *mask.shape), np.float32)
-    np.add.at(images[0].ravel(), np.ravel_multi_index(voxels.T, mask.shape), np.float32(1))
-    images[1][mask] = fibres
-    visits, amount = (workers or Workers()).map(
-        lambda part: gaussian_filter(images[part.start], _VOXELS, truncate=2)[mask], 2, 1
-    )
+    counts, spread = np.zeros((2, *mask.shape), np.float32)
+    np.add.at(counts.ravel(), np.ravel_multi_index(voxels.T, mask.shape), np.float32(1))
+    spread[mask] = fibres
+
+    def smooth(image: np.ndarray) -> np.ndarray:
+        return gaussian_filter(image, _VOXELS, truncate=2)[mask]
+
+    visits, amount = (workers or Workers()).together(lambda: smooth(counts), lambda: smooth(spread))
     density = visits / np.maximum(amount, 1e-3)
     density /= density[odds.any(1)].mean()
     return odds / density.clip(1 / _MOST_CHANGE, _MOST_CHANGE)[:, None] ** _SHARE

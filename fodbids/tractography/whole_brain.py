@@ -114,5 +114,5 @@ class Tractography:
                 points = plain
             else:
                 self._tracker.tissues = gliding
-        white, quiet = self._offered.field[:, WHITE], Workers(workers.threads)
-        return evened(odds, points, white, self._mask, self._tracker.affine, quiet)
+        white = self._offered.field[:, WHITE]
+        return evened(odds, points, white, self._mask, self._tracker.affine, workers)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fodbids.connectome.files import AtlasNames, read_regions
+from fodbids.core.sphere import lengths
 from fodbids.preprocessing.names import CorrectedNames
 from fodbids.reports import colours
 from fodbids.reports.correction import field_range
@@ -85,7 +86,7 @@ def _field(images: RunImages, path: Path, allowance: int) -> Packed:
 
 def _directions(images: RunImages, model: str | None, allowance: int) -> Packed:
     vectors = images.peaks(model)[..., 0, :] if model else images.tensor_axes
-    top = colours.ceiling(colours.lengths(vectors)[images.stage.mask], 98)
+    top = colours.ceiling(lengths(vectors)[images.stage.mask], 98)
     rgb = np.fmax(255 * colours.direction(vectors, top), 0).astype(np.uint8)
     return {"file": pack_colours(rgb, images.stage.affine, allowance)}
 

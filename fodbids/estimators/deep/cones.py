@@ -4,7 +4,7 @@ import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
-from fodbids.core.sphere import unit
+from fodbids.core.sphere import lengths, unit
 from fodbids.estimators.deep.evidence import ORDER_MEAN, Y00, Evidence, order_sizes
 from fodbids.estimators.deep.network import Layers, forward
 from fodbids.estimators.deep.stages import Context
@@ -21,7 +21,7 @@ def cone_inputs(context: Context, peaks: np.ndarray, part: slice | np.ndarray) -
     """
     (own, *misfits, around), scalars = context.surroundings(part)
     views, size = [own, *misfits, own - around], context.unit(part)
-    heights = np.sqrt(np.einsum("ijk,ijk->ij", peaks, peaks))
+    heights = lengths(peaks)
     voxel, rank = np.nonzero(heights)
     towards = np.ascontiguousarray(harmonics.basis(unit(peaks[voxel, rank])))
     by_order = ORDER_MEAN / Y00
@@ -48,7 +48,7 @@ def cone_angles(
 
     def work(part: slice) -> None:
         logs = forward(layers, cone_inputs(context, peaks[part], part))[0]
-        present = np.einsum("ijk,ijk->ij", peaks[part], peaks[part]) > 0
+        present = lengths(peaks[part]) > 0
         angles[part][present] = TYPICAL * np.exp(np.minimum(logs, np.log(90 / TYPICAL)))
 
     workers.map(work, len(peaks))

@@ -6,7 +6,7 @@ about z only mixes the phases m and -m, and the quarter turn is one matrix for a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -61,15 +61,16 @@ class Frames:
         """K arrays of (B, 45) world-frame coefficients as (K, 45, B) in each voxel's frame."""
         local = np.empty((len(views), *self.signs.shape), np.float32) if out is None else out
         for turned, view in zip(local, views, strict=True):
-            _to_local(np.ascontiguousarray(view, np.float32), *self._turns(), turned)
+            _to_local(np.ascontiguousarray(view, np.float32), self._turns, turned)
         return local
 
     def to_world(self, local: np.ndarray) -> np.ndarray:
         """(45, B) coefficients in each voxel's frame as (B, 45) in the world's."""
         world = np.empty(local.shape[::-1], np.float32)
-        _to_world(np.ascontiguousarray(local, np.float32), *self._turns(), world)
+        _to_world(np.ascontiguousarray(local, np.float32), self._turns, world)
         return world
 
+    @cached_property
     def _turns(self) -> tuple:
         matrices = self.cos.reshape(27, -1), self.sin.reshape(27, -1), self.signs
         return *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices), _quarter_turn()
@@ -88,14 +89,8 @@ def _quarter_turn() -> tuple[np.ndarray, np.ndarray]:
 
 
 @njit(cache=True, nogil=True)
-def _to_local(
-    sh: np.ndarray,
-    cos: np.ndarray,
-    sin: np.ndarray,
-    signs: np.ndarray,
-    quarter: tuple,
-    out: np.ndarray,
-) -> None:
+def _to_local(sh: np.ndarray, turns: tuple, out: np.ndarray) -> None:
+    cos, sin, signs, quarter = turns
     room = np.empty((2, 45, lanes.COUNT), np.float32)
     for start in range(0, len(sh), lanes.COUNT):
         for row in range(0, 45, lanes.COUNT):
@@ -108,14 +103,8 @@ def _to_local(
 
 
 @njit(cache=True, nogil=True)
-def _to_world(
-    sh: np.ndarray,
-    cos: np.ndarray,
-    sin: np.ndarray,
-    signs: np.ndarray,
-    quarter: tuple,
-    out: np.ndarray,
-) -> None:
+def _to_world(sh: np.ndarray, turns: tuple, out: np.ndarray) -> None:
+    cos, sin, signs, quarter = turns
     room = np.empty((2, 45, lanes.COUNT), np.float32)
     for start in range(0, len(out), lanes.COUNT):
         for row in range(45):
