@@ -62,10 +62,12 @@ def test_streamlines_that_meet_an_obstacle_go_round_it_or_are_dropped_and_counte
         fractions[18:22, :6] = FLUID
     else:
         sh[18:22, :6] = 0
-    lines, ends, tracks = traced(fractions, sh)
+    lines, _, tracks = traced(fractions, sh)
     tips, points = np.vstack([line[[0, -1]] for line in lines]), np.vstack(lines)
     inland = (np.abs(tips - np.add(SHAPE, -1) / 2) < (11.5, 4, 4)).all(1)
-    assert len(lines) == 400 and not inland.any() and np.mean(np.ptp(ends, axis=1) > 24) > 0.87
+    assert len(lines) == 400 and not inland.any()
+    _, ends, _ = traced(fractions, sh, count=4000)  # 400 leave this share uncertain by 0.014
+    assert np.mean(np.ptp(ends, axis=1) > 24) > 0.9
     assert points[np.abs(points[:, 0] - 19.5) < 1, 1].min() > 5
     assert np.linalg.norm(np.diff(lines[0], axis=0), axis=1) == pytest.approx(0.5, abs=1e-4)
     facts, dropped = tracks.facts, tracks.facts["Dropped"]
