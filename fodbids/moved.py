@@ -8,11 +8,11 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
-    "core.gradient_check": "checks.coherence",
-    "core.intensities": "checks.intensities",
-    "core.mask": "masking.brain",
-    "core.selection": "reading.selection",
-    "core.weighting": "checks.weighting",
+    "core.gradient_check": "inputs.checks.coherence",
+    "core.intensities": "inputs.checks.intensities",
+    "core.mask": "inputs.masking.brain",
+    "core.selection": "inputs.reading.selection",
+    "core.weighting": "inputs.checks.weighting",
     "benchmark.table:Table": "benchmark.table:Results",
     "cli.environment:allocated_cpus": "allocation:allocated_cpus",
     "cli.environment:allocated_memory_gb": "allocation:allocated_memory_gb",
@@ -20,24 +20,24 @@ MOVED = {
     "core.reorient": "spaces.reorient",
     "core.stepping": "tractography.stepping",
     "core.tracking": "tractography.tracking",
-    "interfaces.base:stash": "fitting.stashes:stash",
-    "interfaces.base:unstash": "fitting.stashes:unstash",
+    "interfaces.base:stash": "legacy:stash",
+    "interfaces.base:unstash": "legacy:unstash",
     "interfaces.cohort": "commands.recordings",
     "interfaces.peaks": "fitting.peaks",
     "interfaces.selection": "scheduling.selection",
     "interfaces.spaces:to_template": "spaces.files:to_template",
     "interfaces.weights": "fitting.weights",
     "io.tractograms:Grid": "io.tractograms:ReferenceGrid",
-    "io.layout": "datasets.layout",
-    "io.layout_bids": "datasets.bids",
-    "io.layout_pipelines": "datasets.pipelines",
-    "io.masks": "reading.masks",
-    "io.scans": "reading.scans",
-    "io.scans:BVEC_CONVENTIONS": "reading.settings:BVEC_CONVENTIONS",
-    "io.series": "reading.series",
-    "io.tables": "reading.tables",
-    "io.tables:Table": "reading.tables:CheckedTable",
-    "io.validator": "datasets.validator",
+    "io.layout": "inputs.datasets.layout",
+    "io.layout_bids": "inputs.datasets.bids",
+    "io.layout_pipelines": "inputs.datasets.pipelines",
+    "io.masks": "inputs.reading.masks",
+    "io.scans": "inputs.reading.scans",
+    "io.scans:BVEC_CONVENTIONS": "inputs.reading.settings:BVEC_CONVENTIONS",
+    "io.series": "inputs.reading.series",
+    "io.tables": "inputs.reading.tables",
+    "io.tables:Table": "inputs.reading.tables:CheckedTable",
+    "io.validator": "inputs.datasets.validator",
     "microscopy.odf:Grid": "microscopy.odf:OdfGrid",
     "io.derivatives:Image": "io.derivatives:MaskedImage",
     "io.derivatives:read_json": "io.derivatives:read_json_or_empty",
@@ -46,14 +46,29 @@ MOVED = {
     "workflows.execution": "scheduling.execution",
     "workflows.group": "commands.group",
     "workflows.jobs": "scheduling.jobs",
-    "workflows.methods": "methods.text",
+    "workflows.methods": "reports.methods.text",
     "workflows.microscopy": "commands.microscopy",
     "workflows.participant": "commands.participant",
     "workflows.plan": "scheduling.plan",
     "workflows.run": "scheduling.run",
     "workflows.train": "commands.train",
+    "datasets": "inputs.datasets",
+    "reading": "inputs.reading",
+    "checks": "inputs.checks",
+    "masking": "inputs.masking",
+    "preprocessing": "correction.preprocessing",
+    "fieldmaps": "correction.fieldmaps",
+    "viewer": "reports.viewer",
+    "methods": "reports.methods",
+    "lanes": "kernels.lanes",
+    "simd": "kernels.simd",
+    "fitting.stashes:stash": "legacy:stash",
+    "fitting.stashes:unstash": "legacy:unstash",
+    "reading.masks:read_mask": "legacy:read_mask",
+    "simd:prefetch": "legacy:prefetch",
+    "tractography.directions:anticipate": "legacy:anticipate",
 }
-"""Old `module` or `module:name` to its new one, both without the leading `fodbids.`."""
+"""Old `package`, `module` or `module:name` to its new one, without the leading `fodbids.`."""
 
 _ROOT = "fodbids."
 
@@ -63,10 +78,16 @@ def install() -> None:
     sys.meta_path.insert(0, _Finder)
 
 
+def _present(module: str) -> str:
+    """The name that a module has now. One in a package that has moved goes with it."""
+    package, dot, rest = module.partition(".")
+    return MOVED.get(module) or MOVED.get(package, package) + dot + rest
+
+
 def _names_that_left(module: str) -> dict[str, str]:
     """The new places of the names that a module has lost, under its present name or its old."""
     rows = ((*old.split(":"), new) for old, new in MOVED.items() if ":" in old)
-    return {name: new for home, name, new in rows if MOVED.get(home, home) == module}
+    return {name: new for home, name, new in rows if _present(home) == module}
 
 
 class _Finder:
@@ -75,7 +96,7 @@ class _Finder:
         module = name.removeprefix(_ROOT)
         if module == name:
             return None
-        if module in MOVED:
+        if _present(module) != module:
             return ModuleSpec(name, _Alias())  # type: ignore[arg-type]
         if not (left := _names_that_left(module)):
             return None
@@ -91,7 +112,7 @@ class _Alias:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = MOVED[module.__name__.removeprefix(_ROOT)]
+        new = _present(module.__name__.removeprefix(_ROOT))
         sys.modules[module.__name__] = import_module(_ROOT + new)
 
 

@@ -73,7 +73,7 @@ class Settings:
     work_dir : None keeps intermediate files in the output folder until their run is done.
     participants, sessions : labels without `sub-` or `ses-`; empty for all.
     models : empty for the default model, or at the group level for all that are found.
-    read : keyword arguments for `reading.scans.ReadSettings`.
+    read : keyword arguments for `inputs.reading.settings.ReadSettings`.
     """
 
     bids_dir: Path

@@ -46,14 +46,14 @@ from fodbids.core.scan import Scan
 from fodbids.errors import InputError
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.registry import MODELS
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import ReadSettings, read_scan, read_series
 from fodbids.io.images import load_image, save_image
 from fodbids.io.naming import sidecar_of
 from fodbids.io.raw_dataset import describe_dataset
 from fodbids.io.runs import Run
 from fodbids.io.tractograms import ReferenceGrid, write_tractograms
 from fodbids.io.weights import load_weights, shipped_path
-from fodbids.reading.given import Given
-from fodbids.reading.scans import ReadSettings, read_scan, read_series
 from fodbids.tractography.tracking import track
 
 

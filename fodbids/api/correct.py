@@ -15,16 +15,16 @@ import numpy as np
 from fodbids.allocation import allocated_cpus
 from fodbids.api.nifti import as_image
 from fodbids.core.parallel import Workers
+from fodbids.correction.fieldmaps.metadata import DIRECTIONS
+from fodbids.correction.preprocessing import record
+from fodbids.correction.preprocessing.acquisition import Extras
+from fodbids.correction.preprocessing.files import fsl_vectors, write_corrected
+from fodbids.correction.preprocessing.names import CorrectedNames
+from fodbids.correction.preprocessing.scan import CorrectedScan, correct_scan
 from fodbids.errors import InputError
-from fodbids.fieldmaps.metadata import DIRECTIONS
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import source_of
-from fodbids.preprocessing import record
-from fodbids.preprocessing.acquisition import Extras
-from fodbids.preprocessing.files import fsl_vectors, write_corrected
-from fodbids.preprocessing.names import CorrectedNames
-from fodbids.preprocessing.scan import CorrectedScan, correct_scan
-from fodbids.reading.given import Given
-from fodbids.reading.settings import ReadSettings
 from fodbids.settings import require_choice
 
 logger = logging.getLogger(__name__)

@@ -14,11 +14,11 @@ from fodbids.core.parallel import Workers
 from fodbids.estimators.registry import MODELS
 from fodbids.fitting.model import fit_model, model_images
 from fodbids.fitting.shared import calibrate_scan, scan_images, tensor_images
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import read_scan
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import source_of
 from fodbids.io.naming import RunNames
-from fodbids.reading.given import Given
-from fodbids.reading.scans import read_scan
-from fodbids.reading.settings import ReadSettings
 from fodbids.settings import DEFAULT_MODEL, PeakSettings, require_choice
 
 logger = logging.getLogger(__name__)

@@ -5,10 +5,10 @@ import shutil
 from collections import Counter
 from collections.abc import Sequence
 
-from fodbids.datasets.pipelines import label
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with, worst
 from fodbids.group.notices import exclusions, unlike_rescans, unlike_runs
 from fodbids.group.runs import own_models
+from fodbids.inputs.datasets.pipelines import label
 from fodbids.io.derivatives import copy_file
 from fodbids.io.locks import holding
 from fodbids.io.naming import entities, group_folder, recorded_runs

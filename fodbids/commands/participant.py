@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from fodbids.core import harmonics
-from fodbids.datasets.pipelines import label
 from fodbids.errors import NothingSelected
 from fodbids.estimators.registry import MODELS
 from fodbids.exit_codes import ExitCode, exiting_with, worst
+from fodbids.inputs.datasets.pipelines import label
 from fodbids.io import runs
 from fodbids.io.atomic import replacing
 from fodbids.io.derivatives import describe_derivatives, read_json_or_empty, write_text
 from fodbids.io.locks import holding
 from fodbids.io.naming import entities, log_folder, recorded_runs
-from fodbids.methods.references import cited
-from fodbids.methods.text import describe_model, describe_scan
+from fodbids.reports.methods.references import cited
+from fodbids.reports.methods.text import describe_model, describe_scan
 from fodbids.scheduling.jobs import beside, describe_signal, meanwhile, run_jobs
 from fodbids.scheduling.plan import Plan, Task, make_plan, with_defaults
 from fodbids.settings import Settings

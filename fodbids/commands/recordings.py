@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError, NothingSelected
+from fodbids.inputs.reading.scans import LoadedScan, ReadSettings, read_scan
 from fodbids.io.runs import Run
-from fodbids.reading.scans import LoadedScan, ReadSettings, read_scan
 from fodbids.scheduling.selection import find_selected
 from fodbids.settings import Settings
 from fodbids.training.cohort import Labelled, Recording, label_subject
@@ -46,7 +46,7 @@ def read_recording(run: Run, settings: Settings) -> Recording:
 
 
 def _read_corrected(run: Run, reading: ReadSettings, settings: Settings) -> LoadedScan:
-    from fodbids.preprocessing.files import correct_run
+    from fodbids.correction.preprocessing.files import correct_run
 
     logger.info("Correcting %s", run.source)
     workers = Workers(settings.nprocs)

@@ -10,6 +10,7 @@ from typing import Literal
 from fodbids import __version__, console
 from fodbids.commands.recordings import label_subjects, read_subjects, study_runs
 from fodbids.core.parallel import Workers
+from fodbids.correction.preprocessing.scan import fieldmap_files
 from fodbids.estimators.contract import Weights
 from fodbids.estimators.networks.design import YAO, Design
 from fodbids.estimators.registry import MODELS
@@ -20,7 +21,6 @@ from fodbids.io.locks import holding
 from fodbids.io.runs import Run
 from fodbids.io.text import naming
 from fodbids.io.weights import save_weights, shipped_path
-from fodbids.preprocessing.scan import fieldmap_files
 from fodbids.settings import Settings
 from fodbids.simulation.karimi import Protocol
 from fodbids.training.cohort import Labelled, hold_out

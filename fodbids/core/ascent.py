@@ -14,10 +14,9 @@ from math import comb, sqrt
 import numpy as np
 from numba import uint64
 
-from fodbids import simd
 from fodbids.core import harmonics, sphere
-from fodbids.kernels import njit
-from fodbids.lanes import Lanes, some, where
+from fodbids.kernels import njit, simd
+from fodbids.kernels.lanes import Lanes, some, where
 
 
 def tensor_basis(axes: np.ndarray, order: int) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Correction of raw scans, as array code. `series.correct_series` runs every step."""
+"""Correction of raw scans. `preprocessing` and `fieldmaps` handle files; the rest is array code."""

@@ -11,7 +11,7 @@ import numpy as np
 from nibabel.affines import from_matvec, voxel_sizes
 from scipy.spatial.transform import Rotation
 
-from fodbids.masking.brain import THIN
+from fodbids.inputs.masking.brain import THIN
 
 _THICK = 3.0  # slices this many times thicker than their pixels cannot be interpolated between
 

@@ -1,6 +1,5 @@
 """What one step hands to the next, as uncompressed arrays (.npz) and JSON."""
 
-import pickle
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -14,13 +13,13 @@ from fodbids.io.derivatives import write_json
 from fodbids.io.naming import RunNames
 from fodbids.io.text import read_json
 
-_SCAN, _CALIBRATION, _FIT = "_scan.npz", "_calibration.json", "_fit.npz"
+SCAN_ENDING, CALIBRATION_ENDING, FIT_ENDING = "_scan.npz", "_calibration.json", "_fit.npz"
 _MAP = "map_"
 
 
 def save_scan(names: RunNames, scan: Scan, single_shell: int) -> Path:
     """Keep a checked scan, and the shell that its single-shell models use."""
-    path = names.output_dir / (names.source + _SCAN)
+    path = names.output_dir / (names.source + SCAN_ENDING)
     arrays = vars(scan) | vars(scan.gradients) | {"gradients": None, "single_shell": single_shell}
     present: dict[str, Any] = {name: v for name, v in arrays.items() if v is not None}
     np.savez(path, **present)
@@ -39,7 +38,7 @@ def load_scan(path: Path) -> tuple[Scan, int]:
 
 def save_calibration(names: RunNames, calibration: Calibration) -> Path:
     """Keep a scan's responses and noise level."""
-    path = names.output_dir / (names.source + _CALIBRATION)
+    path = names.output_dir / (names.source + CALIBRATION_ENDING)
     content = asdict(calibration)
     arrays = {name: v.dtype.name for name, v in content.items() if isinstance(v, np.ndarray)}
     write_json(path, content | {"arrays": arrays})
@@ -57,7 +56,7 @@ def load_calibration(path: Path) -> Calibration:
 
 def save_fit(names: RunNames, fitted: Fitted) -> Path:
     """Keep the arrays of a fit."""
-    path = names.output_dir / (names.source + _FIT)
+    path = names.output_dir / (names.source + FIT_ENDING)
     maps: dict[str, Any] = {_MAP + param: values for param, values in fitted.maps.items()}
     np.savez(path, sh=fitted.sh, peaks=fitted.peaks, mask=fitted.mask, affine=fitted.affine, **maps)
     return path
@@ -68,22 +67,3 @@ def load_fit(path: Path) -> Fitted:
     with np.load(path) as stored:
         maps = {name.removeprefix(_MAP): stored[name] for name in stored if name.startswith(_MAP)}
         return Fitted(stored["sh"], stored["peaks"], stored["mask"], stored["affine"], maps)
-
-
-def stash(names: RunNames, value: Any) -> Path:
-    """Keep any value for a later step of one's own, pickled like nipype's results."""
-    path = names.output_dir / "stash.pkl"
-    path.write_bytes(pickle.dumps(value, protocol=5))
-    return path
-
-
-def unstash(path: Path) -> Any:
-    """The value in a step's `stash` output. That of `Estimate` is (sh, peaks, mask, affine)."""
-    if str(path).endswith(_SCAN):
-        return load_scan(path)
-    if str(path).endswith(_CALIBRATION):
-        return load_calibration(path)
-    if str(path).endswith(_FIT):
-        fitted = load_fit(path)
-        return fitted.sh, fitted.peaks, fitted.mask, fitted.affine
-    return pickle.loads(Path(path).read_bytes())

@@ -3,14 +3,14 @@
 from nipype.interfaces.base import File, traits
 
 from fodbids.core.parallel import Workers
+from fodbids.correction.preprocessing.acquisition import Extras
+from fodbids.correction.preprocessing.files import write_corrected
+from fodbids.correction.preprocessing.names import CorrectedNames
+from fodbids.correction.preprocessing.scan import correct_scan
 from fodbids.interfaces.base import Product, StepOutputSpec
 from fodbids.interfaces.prepare import ScanInputSpec, ScanStep
 from fodbids.io.naming import RunNames
 from fodbids.io.text import read_json
-from fodbids.preprocessing.acquisition import Extras
-from fodbids.preprocessing.files import write_corrected
-from fodbids.preprocessing.names import CorrectedNames
-from fodbids.preprocessing.scan import correct_scan
 from fodbids.settings import CORRECTIONS
 
 

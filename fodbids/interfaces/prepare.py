@@ -11,15 +11,15 @@ from fodbids.core.tensor import tensor_shells
 from fodbids.errors import InputError
 from fodbids.fitting.shared import calibrate_scan, scan_images, tensor_images
 from fodbids.fitting.stashes import load_scan, save_calibration, save_scan
+from fodbids.inputs.reading.findings import Findings
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import LoadedScan, read_scan
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.interfaces.base import Product, Step, StepInputSpec, StepOutputSpec
 from fodbids.io.derivatives import write_images
 from fodbids.io.naming import RunNames
 from fodbids.io.responses import write_response
 from fodbids.io.runs import Run
-from fodbids.reading.findings import Findings
-from fodbids.reading.given import Given
-from fodbids.reading.scans import LoadedScan, read_scan
-from fodbids.reading.settings import ReadSettings
 
 SCAN_FIELDS = ("dwi_file", "bval_file", "bvec_file", "mask_file", "run", "findings_file")
 """The inputs that say where a scan is."""

@@ -14,9 +14,9 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError
 
-from fodbids.checks.units import in_millimetres
 from fodbids.core.frames import same_grid
 from fodbids.errors import InputError
+from fodbids.inputs.checks.units import in_millimetres
 from fodbids.io.atomic import replacing
 from fodbids.io.text import naming, require_content
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fodbids.correction.preprocessing.names import CorrectedNames
 from fodbids.io.text import read_text
-from fodbids.preprocessing.names import CorrectedNames
 from fodbids.reports import colours
 from fodbids.reports.charts import cell_chart, line_chart
 from fodbids.reports.images import RunImages

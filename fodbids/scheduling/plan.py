@@ -7,11 +7,13 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from fodbids.connectome.atlases import Atlas, atlases_for, find_atlases
-from fodbids.datasets.validator import log_findings
+from fodbids.correction.preprocessing.scan import fieldmap_files
 from fodbids.errors import InputError
 from fodbids.estimators.registry import MODELS
 from fodbids.exit_codes import ExitCode, exiting_with
 from fodbids.fitting.weights import assign_model_files
+from fodbids.inputs.datasets.validator import log_findings
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.locks import holding
 from fodbids.io.naming import RunNames, log_folder, recorded_runs, template_stem
@@ -20,8 +22,6 @@ from fodbids.io.runs import Run, Runs
 from fodbids.io.templates import Template, find_template
 from fodbids.io.text import require_content
 from fodbids.io.weights import shipped_path
-from fodbids.preprocessing.scan import fieldmap_files
-from fodbids.reading.settings import ReadSettings
 from fodbids.scheduling.execution import Plugin, read_plugin
 from fodbids.scheduling.fingerprints import code_digest, digest, portable
 from fodbids.scheduling.resources import memory_gb, share_machine

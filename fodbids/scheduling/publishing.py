@@ -9,7 +9,7 @@ from nipype.pipeline import Workflow
 from fodbids.estimators.registry import MODELS
 from fodbids.io.derivatives import copy_file
 from fodbids.io.qc import Record
-from fodbids.methods.text import describe_model, describe_scan
+from fodbids.reports.methods.text import describe_model, describe_scan
 from fodbids.scheduling.execution import Outcome
 from fodbids.scheduling.links import link_or_copy
 from fodbids.scheduling.plan import Task

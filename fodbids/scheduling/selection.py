@@ -1,9 +1,9 @@
 """The runs that a command's flags select."""
 
-from fodbids.datasets.layout import find_runs
-from fodbids.datasets.validator import Validator, log_findings
+from fodbids.inputs.datasets.layout import find_runs
+from fodbids.inputs.datasets.validator import Validator, log_findings
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.runs import Runs
-from fodbids.reading.settings import ReadSettings
 from fodbids.settings import Settings
 
 

@@ -11,10 +11,9 @@ from math import sqrt
 import numpy as np
 from numba import uint64
 
-from fodbids import simd
 from fodbids.core.ascent import compiled, shape_at, turned
-from fodbids.kernels import inner, njit
-from fodbids.lanes import where
+from fodbids.kernels import inner, njit, simd
+from fodbids.kernels.lanes import where
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
 _BLUNTEST = 4.0  # curvature of the log amplitude; a sharp lobe of order 8 has 16
@@ -53,25 +52,6 @@ def locate(
     for n in range(8):
         shares[n] /= total
     return True
-
-
-@compiled
-def anticipate(
-    rows: np.ndarray, field: np.ndarray, tissues: np.ndarray | None, i: float, j: float, k: float
-) -> None:
-    """Start to load the voxels around a point, which pays if one streamline is followed alone."""
-    a = min(max(int(i + 1), 0), rows.shape[0] - 2)
-    b = min(max(int(j + 1), 0), rows.shape[1] - 2)
-    c = min(max(int(k + 1), 0), rows.shape[2] - 2)
-    width = field.shape[1]
-    for n in range(4):  # the next along k is the next row
-        u, v = a + (n & 1), b + (n >> 1)
-        row = max(rows[u, v, c], rows[u, v, c + 1] - 1)
-        for at in range(0, 2 * width + 15, 16):
-            simd.prefetch(field, row * width + at)
-        if tissues is not None:
-            simd.prefetch(tissues, row * 3)
-            simd.prefetch(tissues, row * 3 + 5)
 
 
 @compiled

@@ -9,10 +9,9 @@ from math import sqrt
 
 import numpy as np
 
-from fodbids import lanes
 from fodbids.core.ascent import Vector, climb
-from fodbids.kernels import inner, njit
-from fodbids.lanes import Lanes, some, where
+from fodbids.kernels import inner, lanes, njit
+from fodbids.kernels.lanes import Lanes, some, where
 from fodbids.tractography.directions import blend_peaks, draw, glide, interpolate, locate
 from fodbids.tractography.tissues import FLUID, SHORE, WHITE, Limits
 

@@ -4,9 +4,8 @@ from math import cos, sin
 
 import numpy as np
 
-from fodbids import lanes
 from fodbids.core.ascent import turned
-from fodbids.kernels import inner, njit
+from fodbids.kernels import inner, lanes, njit
 from fodbids.tractography.front import (
     ASIDE,
     BEND,

@@ -5,8 +5,8 @@ from typing import Any
 
 from nipype.pipeline import Workflow
 
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.interfaces.correction import Correct
-from fodbids.reading.settings import ReadSettings
 from fodbids.settings import CorrectionSettings
 from fodbids.workflows.nodes import fields_node, step_node
 

@@ -8,10 +8,10 @@ from typing import Any
 from nipype.pipeline import Workflow
 
 from fodbids.estimators.registry import MODELS
+from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.interfaces.estimate import Estimate
 from fodbids.interfaces.prepare import SCAN_FIELDS, Calibrate, MapTensor, ReadScan
 from fodbids.interfaces.tracking import Track
-from fodbids.reading.settings import ReadSettings
 from fodbids.settings import DEFAULT_MODEL, PeakSettings, TrackSettings, require_choice
 from fodbids.workflows.nodes import fields_node, gather, step_node
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from nipype.pipeline import Workflow
 
+from fodbids.correction.preprocessing.names import CorrectedNames
 from fodbids.io.derivatives import bids_uri
-from fodbids.preprocessing.names import CorrectedNames
 from fodbids.workflows.connectome import init_connectome_wf
 from fodbids.workflows.correction import init_correction_wf
 from fodbids.workflows.fod import init_fod_wf

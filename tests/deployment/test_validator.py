@@ -7,8 +7,8 @@ import pytest
 
 from fodbids.cli.main import main
 from fodbids.core.scan import unmask
-from fodbids.datasets import validator
-from fodbids.datasets.validator import validator_errors
+from fodbids.inputs.datasets import validator
+from fodbids.inputs.datasets.validator import validator_errors
 from fodbids.io.derivatives import write_json
 from fodbids.io.images import save_image
 

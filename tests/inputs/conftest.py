@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from fodbids.inputs.reading.scans import ReadSettings, read_scan
 from fodbids.io.raw_dataset import write_scan
 from fodbids.io.runs import Run
-from fodbids.reading.scans import ReadSettings, read_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from nibabel.processing import resample_from_to
 
-from fodbids.datasets.layout import find_runs
 from fodbids.errors import InputError
+from fodbids.inputs.datasets.layout import find_runs
+from fodbids.inputs.reading.scans import read_scan
 from fodbids.io.raw_dataset import describe_dataset
-from fodbids.reading.scans import read_scan
 
 
 def test_a_fetched_table_is_read(stored, tmp_path):

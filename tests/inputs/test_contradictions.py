@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from fodbids.checks.slices import out_of_view
 from fodbids.core.scan import unmask
 from fodbids.errors import InputError
-from fodbids.reading.given import Given
-from fodbids.reading.scans import ReadSettings, read_scan, read_series
+from fodbids.inputs.checks.slices import out_of_view
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import ReadSettings, read_scan, read_series
 from fodbids.simulation.phantom import crossing_phantom
 
 SCAN = crossing_phantom(shells=((1000, 24), (2500, 24)), size=18).scan
@@ -17,7 +17,7 @@ WORLD = ReadSettings(bvec_convention="world")
 
 @pytest.fixture(autouse=True)
 def _no_coherence_check(monkeypatch):
-    monkeypatch.setattr("fodbids.reading.scans.check_directions", lambda scan, *others: scan)
+    monkeypatch.setattr("fodbids.inputs.reading.scans.check_directions", lambda scan, *others: scan)
 
 
 def series(order=slice(None)):

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fodbids.datasets.layout import find_runs
 from fodbids.errors import InputError
+from fodbids.inputs.datasets.layout import find_runs
+from fodbids.inputs.reading.scans import read_scan
 from fodbids.io.images import save_image
 from fodbids.io.raw_dataset import write_scan
-from fodbids.reading.scans import read_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 SCAN = crossing_phantom(shells=((1000, 16), (2000, 16)), size=10).scan

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
-from fodbids.checks.coherence import CHANGES, check_gradients, describe
 from fodbids.core.frames import table_frame
 from fodbids.core.scan import Gradients, Scan
 from fodbids.errors import InputError
+from fodbids.inputs.checks.coherence import CHANGES, check_gradients, describe
 
 OBLIQUE = Rotation.from_euler("xyz", [24, -13, 17], degrees=True).as_matrix() * [2, 2, 2.6]
 LAYOUTS = {

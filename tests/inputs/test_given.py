@@ -8,9 +8,9 @@ import pytest
 from dipy.core.gradients import gradient_table
 
 from fodbids.errors import InputError
-from fodbids.reading.findings import Findings
-from fodbids.reading.given import Given
-from fodbids.reading.scans import ReadSettings, read_scan, read_series
+from fodbids.inputs.reading.findings import Findings
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import ReadSettings, read_scan, read_series
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from fodbids.errors import InputError
+from fodbids.inputs.reading.scans import read_scan
 from fodbids.io.images import load_image, open_image, save_image
-from fodbids.reading.scans import read_scan
 
 AFFINE = np.array([[0, 0, 2.5, -9], [-2, 0, 0, 4], [0, 2, 0, 1], [0, 0, 0, 1]])
 MIRRORED = AFFINE * [-1, 1, 1, 1]

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-from fodbids.datasets.layout import find_runs
 from fodbids.errors import InputError, InvalidDataset, NothingSelected
+from fodbids.inputs.datasets.layout import find_runs
+from fodbids.inputs.reading.scans import ReadSettings, read_scan
 from fodbids.io.images import save_image
 from fodbids.io.raw_dataset import write_scan
-from fodbids.reading.scans import ReadSettings, read_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 LPS = np.diag([-2.0, -2, 2, 1])
@@ -191,7 +191,7 @@ def test_mistaken_filter_file_is_refused(dataset, tmp_path, content):
 
 def test_validation_can_be_skipped(dataset, monkeypatch, caplog):
     monkeypatch.setattr(
-        "fodbids.datasets.validator.validator_errors", lambda root, subjects: ["a finding"]
+        "fodbids.inputs.datasets.validator.validator_errors", lambda root, subjects: ["a finding"]
     )
     root = dataset("sub-01", "sub-01_shell-high")
     assert "not valid BIDS" in reasons(find_runs(root))["sub-01_shell-high"]

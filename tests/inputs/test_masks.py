@@ -8,11 +8,11 @@ from scipy import ndimage
 
 from fodbids.core.scan import unmask
 from fodbids.errors import InputError
+from fodbids.inputs.masking.brain import brain_mask
+from fodbids.inputs.masking.supplied import binarise
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import read_scan
 from fodbids.io.images import save_image
-from fodbids.masking.brain import brain_mask
-from fodbids.masking.supplied import binarise
-from fodbids.reading.given import Given
-from fodbids.reading.scans import read_scan
 from fodbids.simulation.phantom import crossing_phantom
 
 SCAN = crossing_phantom(shells=((1000, 16),), size=20).scan
@@ -24,7 +24,7 @@ X = np.indices(BRAIN.shape)[0]
 
 @pytest.fixture(autouse=True)
 def _no_coherence_check(monkeypatch):
-    monkeypatch.setattr("fodbids.reading.scans.check_directions", lambda scan, *others: scan)
+    monkeypatch.setattr("fodbids.inputs.reading.scans.check_directions", lambda scan, *others: scan)
 
 
 def read(mask, data=DATA):

@@ -6,8 +6,8 @@ import pytest
 
 from fodbids.core.sphere import axis_angle, hemisphere, unit
 from fodbids.errors import InputError
-from fodbids.reading.scans import ReadSettings
-from fodbids.reading.selection import select
+from fodbids.inputs.reading.scans import ReadSettings
+from fodbids.inputs.reading.selection import select
 
 
 def table(*shells):

@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fodbids.errors import InputError
+from fodbids.inputs.reading.scans import read_scan
+from fodbids.inputs.reading.tables import read_bvals, read_bvecs, read_world_table
 from fodbids.io.text import MAX_TEXT_BYTES, read_json
-from fodbids.reading.scans import read_scan
-from fodbids.reading.tables import read_bvals, read_bvecs, read_world_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 

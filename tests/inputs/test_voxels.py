@@ -8,10 +8,10 @@ from nibabel.affines import from_matvec
 
 from fodbids.core.calibration import calibrate
 from fodbids.errors import InputError
+from fodbids.inputs.masking.brain import brain_mask
+from fodbids.inputs.reading import series
 from fodbids.io.images import save_image
 from fodbids.io.responses import apply_response, read_response, write_response
-from fodbids.masking.brain import brain_mask
-from fodbids.reading import series
 
 
 def head():

@@ -1,14 +1,20 @@
 """Imports go down the table in docs/architecture.md."""
 
 import ast
+import importlib.util
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 TABLE = re.findall(r"^\| [^|]+ \|([^|]*)\|", (ROOT / "docs/architecture.md").read_text(), re.M)
-LAYERS = [re.findall(r"`(\w+)`", row) for row in TABLE[1:]]
+LAYERS = [re.findall(r"`([\w.]+)`", row) for row in TABLE[1:]]
 NO_NIPYPE = LAYERS.index([])
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in ROOT.glob("fodbids/**/*.py")
+    if path.name != "__main__.py"
+}
 
 
 def imports(node):
@@ -23,21 +29,30 @@ def imports(node):
 
 
 def depth(module):
-    """Loose modules are at the bottom, and so are those of `spaces` that handle no files."""
-    package, inner, *_ = [*module.split(".")[1:], "", ""]
-    if package == "spaces" and inner != "files":
-        return len(LAYERS) - 1
-    return DEPTH.get(package, len(LAYERS) - 1)
+    """That of the longest name in the table that the module is part of; else the bottom."""
+    parts = module.split(".")[1:]
+    names = (".".join(parts[:length]) for length in range(len(parts), 0, -1))
+    return next((DEPTH[name] for name in names if name in DEPTH), len(LAYERS) - 1)
 
 
 def test_every_package_has_a_layer():
-    assert {path.parent.name for path in ROOT.glob("fodbids/*/__init__.py")} == set(DEPTH)
+    packages = {path.parent.name for path in ROOT.glob("fodbids/*/__init__.py")}
+    assert packages == {name for name in DEPTH if "." not in name} - {"legacy"}
+    assert all(importlib.util.find_spec(f"fodbids.{name}") for name in DEPTH)
+
+
+def test_array_code_opens_no_images():
+    readers = []
+    for module, path in MODULES.items():
+        libraries = set(imports(ast.parse(path.read_text())))
+        if depth(module) == len(LAYERS) - 1 and libraries & {"nibabel", "nibabel.load"}:
+            readers.append(module)
+    assert readers == []
 
 
 def test_imports_go_down():
     upward = []
-    for path in set(ROOT.glob("fodbids/**/*.py")) - {ROOT / "fodbids/__main__.py"}:
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for module, path in MODULES.items():
         for name in imports(ast.parse(path.read_text())):
             limits = {"fodbids": depth(name), "nipype": NO_NIPYPE}
             if depth(module) > limits.get(name.partition(".")[0], len(LAYERS)):

@@ -1,6 +1,7 @@
 """What a release offered keeps working. Each `<version>.txt` here was written by offered.py."""
 
 import configparser
+import importlib
 import pickle
 import pkgutil
 import runpy
@@ -60,6 +61,10 @@ def test_an_old_path_leads_to_the_very_same_object():
         ]
         assert found[0] is found[1], old
     assert pickle.loads(b"cfodbids.workflows.execution\nPlugin\n.")().is_local
+    scans = importlib.import_module("fodbids.reading.scans")
+    assert scans is importlib.import_module("fodbids.inputs.reading.scans")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("fodbids.reading.absent")
     assert not hasattr(pkgutil.resolve_name("fodbids.io.derivatives"), "absent")
 
 

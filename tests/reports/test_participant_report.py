@@ -16,8 +16,8 @@ from fodbids.io.images import load_image, save_image
 from fodbids.io.naming import RunNames
 from fodbids.io.streamline_sample import first_streamlines
 from fodbids.reports.participant import write_report
+from fodbids.reports.viewer import niivue
 from fodbids.simulation.phantom import crossing_phantom
-from fodbids.viewer import niivue
 
 MARKUP = '<script>alert("x")</script> & {{ 7 * 7 }}'
 

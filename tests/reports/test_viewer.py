@@ -13,8 +13,8 @@ from fodbids.connectome.files import AtlasNames
 from fodbids.io.images import save_image
 from fodbids.io.naming import RunNames
 from fodbids.io.stored import StoredRun
-from fodbids.viewer import page
-from fodbids.viewer.page import write_viewer
+from fodbids.reports.viewer import page
+from fodbids.reports.viewer.page import write_viewer
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 SHAPE = (22, 20, 24)

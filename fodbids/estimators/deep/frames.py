@@ -10,12 +10,11 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from fodbids import lanes
 from fodbids.core import harmonics
 from fodbids.core.eigen import eigh3
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.neighbours import AXES
-from fodbids.kernels import inner, njit
+from fodbids.kernels import inner, lanes, njit
 
 _PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
 _TERMS = 5

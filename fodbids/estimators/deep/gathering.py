@@ -7,7 +7,7 @@ Values are float32, with a row for each voxel. `rows` is the flattened grid of r
 import numpy as np
 
 from fodbids.kernels import inner, njit
-from fodbids.lanes import COUNT, Lanes, by_row, load, store, total
+from fodbids.kernels.lanes import COUNT, Lanes, by_row, load, store, total
 
 _TRACE = np.float32(1e-3)  # weight of the voxel itself, which stands in where it has no neighbours
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

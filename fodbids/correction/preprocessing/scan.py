@@ -1,0 +1,126 @@
+"""Read a raw scan with its field maps, and correct it."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fodbids.core.parallel import Workers
+from fodbids.correction.fieldmaps.find import find_fieldmap
+from fodbids.correction.fieldmaps.measure import measure_field
+from fodbids.correction.fieldmaps.sources import Sources
+from fodbids.correction.preprocessing import record
+from fodbids.correction.preprocessing.acquisition import (
+    Extras,
+    axis_of,
+    given_sources,
+    sidecar_beside,
+)
+from fodbids.correction.series import Acquisition, Correction, correct_series
+from fodbids.correction.susceptibility import Field
+from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.scans import WholeSeries, read_series
+from fodbids.inputs.reading.settings import ReadSettings
+from fodbids.io.runs import Run
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedScan:
+    """A corrected series with its turned gradients, and the record of what was done.
+
+    Attributes
+    ----------
+    facts : for the QC file; docs/correction.md lists the keys.
+    warnings : the correction's own. Those of reading are in `series.findings`.
+    """
+
+    series: WholeSeries
+    correction: Correction
+    facts: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def fieldmap_files(run: Run) -> tuple[Path, ...]:
+    """The files beyond `run.files` that its correction may read."""
+    return tuple(path for part in run.parts for path in find_fieldmap(part).files)
+
+
+def correct_scan(
+    scan: Run | Given,
+    settings: ReadSettings | None = None,
+    ignore: Collection[str] = (),
+    workers: Workers | None = None,
+    extras: Extras | None = None,
+) -> CorrectedScan:
+    """Correct a scan, or raise `InputError`. `extras` go with a `Given` scan."""
+    settings, extras = settings or ReadSettings(), extras or Extras()
+    series = read_series(scan, settings)
+    if isinstance(scan, Given):
+        series = replace(series, metadata=(sidecar_beside(scan.dwi) | dict(extras.metadata),))
+    if "fieldmaps" in ignore:
+        sources = [Sources()] * len(series.metadata)
+    elif isinstance(scan, Given):
+        sources = [given_sources(extras, series.metadata[0], series.data.shape)]
+    else:
+        sources = [find_fieldmap(part) for part in scan.parts]
+    fields: list[Field] = []
+
+    def measure(source: Sources, b0: np.ndarray) -> np.ndarray | None:
+        fields.append(measure_field(source, b0, series.affine, b0_threshold=settings.b0_threshold))
+        return fields[-1].hz
+
+    acquisitions = [
+        replace(
+            _acquisition(series, metadata, source),
+            measure=partial(measure, source) if source.candidates else None,
+        )
+        for metadata, source in zip(series.metadata, sources, strict=True)
+    ]
+    done = correct_series(
+        series.data,
+        series.affine,
+        series.gradients,
+        series.mask,
+        acquisitions,
+        series.part,
+        ignore,
+        workers,
+    )
+    # Sixteen significant bits are as many as a scanner gives; more would only swell the file.
+    for values in (series.data, done.before):
+        values.view(np.uint32)[...] &= np.uint32(0xFFFFFF00)
+    notes = [*done.notes, *(field.note for field in fields)]
+    if done.hz is None:
+        notes += [source.missing for source in sources]
+    if done.eddy_axis is not None and acquisitions[0].phase_axis is None:
+        notes.append(
+            "The phase-encoding axis is not recorded, so eddy currents were corrected along "
+            f"{'ijk'[done.eddy_axis]}, which fitted best."
+        )
+    facts: dict[str, Any] = record.facts(done) | {
+        "Susceptibility": next((field.facts for field in fields if field.hz is not None), None),
+        "Notes": list(dict.fromkeys(filter(None, notes))),
+    }
+    for note in facts["Notes"]:
+        logger.info("%s: %s", scan.source if isinstance(scan, Run) else "correction", note)
+    warnings = [*done.warnings, *(text for field in fields for text in field.warnings)]
+    warnings += record.concerns(facts)
+    series = replace(series, gradients=done.gradients)
+    return CorrectedScan(series, done, facts, tuple(dict.fromkeys(warnings)))
+
+
+def _acquisition(series: WholeSeries, metadata: dict[str, Any], source: Sources) -> Acquisition:
+    """The sidecar outranks the header."""
+    phase = axis_of(metadata, "PhaseEncodingDirection", "PhaseEncodingAxis")
+    stack = axis_of(metadata, "SliceEncodingDirection")
+    phase = series.phase_axis if phase is None else phase
+    stack = series.slice_axis if stack is None else stack
+    seconds = source.encoding.seconds if source.encoding else None
+    polarity = str(metadata.get("PhaseEncodingDirection", ""))
+    return Acquisition(phase, None if stack == phase else stack, seconds, polarity=polarity)

@@ -1,0 +1,73 @@
+"""Code that fodbids no longer uses, and keeps because a release offered it. See `moved.py`."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from fodbids.core.ascent import compiled
+from fodbids.fitting import stashes
+from fodbids.inputs.reading.masks import place_mask
+from fodbids.io.images import Image, open_image
+from fodbids.io.naming import RunNames, entities
+from fodbids.kernels.lanes.emitting import call, intrinsic
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    """In compiled code, start to load `array.flat[index]` into the cache. Any index is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, arguments[1:]), cgutils.voidptr_t)
+        hints = map(cgutils.int32_t, (0, 3, 1))  # to read, to keep, data
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
+
+    return types.void(array, types.intp), emit
+
+
+@compiled
+def anticipate(
+    rows: np.ndarray, field: np.ndarray, tissues: np.ndarray | None, i: float, j: float, k: float
+) -> None:
+    """Start to load the voxels around a point, which pays if one streamline is followed alone."""
+    a = min(max(int(i + 1), 0), rows.shape[0] - 2)
+    b = min(max(int(j + 1), 0), rows.shape[1] - 2)
+    c = min(max(int(k + 1), 0), rows.shape[2] - 2)
+    width = field.shape[1]
+    for n in range(4):  # the next along k is the next row
+        u, v = a + (n & 1), b + (n >> 1)
+        row = max(rows[u, v, c], rows[u, v, c + 1] - 1)
+        for at in range(0, 2 * width + 15, 16):
+            prefetch(field, row * width + at)
+        if tissues is not None:
+            prefetch(tissues, row * 3)
+            prefetch(tissues, row * 3 + 5)
+
+
+def read_mask(path: Path, scan: Image) -> tuple[np.ndarray, bool]:
+    """A mask on the scan's grid, and whether it had to be resampled."""
+    return place_mask(open_image(path), scan, entities(scan.path.name))[:2]
+
+
+def stash(names: RunNames, value: Any) -> Path:
+    """Keep any value for a later step of one's own, pickled like nipype's results."""
+    path = names.output_dir / "stash.pkl"
+    path.write_bytes(pickle.dumps(value, protocol=5))
+    return path
+
+
+def unstash(path: Path) -> Any:
+    """The value in a step's `stash` output. That of `Estimate` is (sh, peaks, mask, affine)."""
+    if str(path).endswith(stashes.SCAN_ENDING):
+        return stashes.load_scan(path)
+    if str(path).endswith(stashes.CALIBRATION_ENDING):
+        return stashes.load_calibration(path)
+    if str(path).endswith(stashes.FIT_ENDING):
+        fitted = stashes.load_fit(path)
+        return fitted.sh, fitted.peaks, fitted.mask, fitted.affine
+    return pickle.loads(Path(path).read_bytes())

@@ -1,0 +1,41 @@
+"""The methods text and its references."""
+
+import re
+from pathlib import Path
+
+from fodbids.estimators.registry import MODELS
+from fodbids.reports.methods.references import REFERENCES, cited
+from fodbids.reports.methods.text import describe_model, describe_scan
+from fodbids.settings import Settings
+
+
+def test_every_citation_has_a_reference_and_every_reference_is_cited():
+    settings = Settings(Path(), Path(), output_spaces=("MNI",), atlases=("A",))
+    models = [describe_model(settings, model, own_weights=False) for model in MODELS]
+    text = " ".join([describe_scan(settings, False), *models])
+    for citation in re.findall(r"[\w-]+ (?:et al\.|and \w+) \(?\d{4}", text):
+        assert len(cited(citation)) == 1, citation
+    assert cited(text) == list(REFERENCES)
+
+
+def test_a_reference_as_text_and_as_bibtex():
+    (work,) = cited("a network (Koppers and Merhof 2016), unlike Colin et al. 2019")
+    assert str(work).startswith("Koppers, S.; Merhof, D. (2016). Direct estimation of fiber")
+    assert work.bibtex().startswith(
+        "@inproceedings{koppers2016direct,\n  author = {Koppers, S. and"
+    )
+    assert "  pages = {53--60},\n" in work.bibtex()
+    keys = {work.bibtex().partition(",")[0].partition("{")[2] for work in REFERENCES}
+    assert len(keys) == len(REFERENCES) and all(key.isascii() for key in keys)
+
+
+def test_the_text_tells_the_corrections_that_were_made():
+    def text(*done):
+        return describe_scan(Settings(Path(), Path()), False, done)
+
+    moved = {"Steps": ["motion"]}
+    mapped = {"Steps": ["motion", "fieldmaps"], "Susceptibility": {"Method": "field map"}}
+    assert "head motion, each" in text(moved) and "distortion was not corrected" in text(moved)
+    assert "Jezzard" in text(mapped) and "opposite" not in text(mapped)
+    assert "supported" in text(moved, mapped) and "supported" not in text(moved, moved)
+    assert "none of the corrections" in text({"Steps": []})
