@@ -4,37 +4,22 @@ numba would write beside the source. pip does not know those files, so they outl
 and the folders that hold them then shadow the next install.
 """
 
-import os
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from platformdirs import user_cache_dir
 
-from fodbids import __version__
+from fodbids.kernels.cache import cache_folder, kernel_folder
 
-
-@cache
-def cache_folder() -> Path | None:
-    """`NUMBA_CACHE_DIR` or else the user's cache folder; None if neither can be written."""
-    for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache_dir("fodbids"))):
-        # numba does not notice a change in a kernel that another file's kernel has inlined.
-        folder = Path(base, f"kernels-{__version__}").absolute()
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                return folder
-    return None
+__all__ = ["cache_folder", "inner", "njit"]
 
 
 def njit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """Like `numba.njit`. It leaves the caches of a host program's own kernels where they are."""
     if function is None:
         return lambda function: njit(function, **options)
-    folder = cache_folder() if options.get("cache") else None
+    folder = kernel_folder(Path(function.__code__.co_filename)) if options.get("cache") else None
     # No kernel is passed to another as a value, and the wrapper for that is slow to compile.
     options |= {"cache": folder is not None, "no_cfunc_wrapper": True}
     config: Any = numba.config
