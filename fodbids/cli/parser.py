@@ -1,15 +1,13 @@
 """The flags of `fodbids BIDS_DIR OUTPUT_DIR LEVEL`. Importing this loads no numerical library."""
 
 import argparse
-import math
-import os
 import re
 import sys
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from fodbids import __version__
+from fodbids.cli.flags import DIR, FILE, FlagGroup, absolute_path, number
 from fodbids.estimators.registry import MODELS
 from fodbids.exit_codes import ExitCode
 from fodbids.settings import (
@@ -70,49 +68,6 @@ def build_parser() -> Parser:
     return parser
 
 
-class FlagGroup:
-    """Adds the three kinds of flag. `flags` holds a flag and its aliases."""
-
-    def __init__(self, group: Any) -> None:
-        self._group = group
-
-    def value(self, flags: str, dest: str, kind: Any, text: str, **more: Any) -> None:
-        if isinstance(kind, tuple):
-            more["choices"] = kind
-        else:
-            more |= {"type": kind, "metavar": more.get("metavar", "N")}
-        self._group.add_argument(*flags.split(), dest=dest, help=text, **more)
-
-    def values(self, flags: str, dest: str, kind: Any, text: str, **more: Any) -> None:
-        self.value(flags, dest, kind, text, nargs="+", action="extend", **more)
-
-    def switch(self, flags: str, dest: str, text: str, action: str = "store_true") -> None:
-        self._group.add_argument(*flags.split(), dest=dest, help=text, action=action)
-
-
-def absolute_path(text: str) -> Path:
-    """A path that still holds once a step changes directory. Links are not followed."""
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return Path(os.path.abspath(os.path.expanduser(text)))
-
-
-def number(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
-    """An argument type for a finite int or float within limits."""
-
-    def parse(text: str) -> Any:
-        try:
-            if low <= (value := kind(text)) <= high and value < math.inf:
-                return value
-        except ValueError:
-            pass
-        span = f"of {low} or more" if high == math.inf else f"from {low} to {high}"
-        noun = "whole number" if kind is int else "number"
-        raise argparse.ArgumentTypeError(f"{text!r} is not a {noun} {span}")
-
-    return parse
-
-
 def _label(prefix: str) -> Callable[[str], str]:
     def parse(text: str) -> str:
         if not re.fullmatch(r"[\w+.-]+", label := text.removeprefix(prefix)):
@@ -132,10 +87,6 @@ def _gigabytes(default_unit: str) -> Callable[[str], float]:
     return parse
 
 
-_FILE: dict[str, Any] = {"kind": absolute_path, "metavar": "FILE"}
-_DIR: dict[str, Any] = {"kind": absolute_path, "metavar": "DIR"}
-
-
 def selection_flags(add: FlagGroup) -> None:
     """The flags that choose runs."""
     add.values(
@@ -152,9 +103,9 @@ def selection_flags(add: FlagGroup) -> None:
         "sessions to process (default: all)",
         metavar="LABEL",
     )
-    add.value("--bids-filter-file", "filter_file", text='JSON with a pybids "dwi" query', **_FILE)
-    add.value("--bids-database-dir", "database_dir", text="pybids index, made if absent", **_DIR)
-    add.values("-d --derivatives", "derivatives", text="preprocessed data to use instead", **_DIR)
+    add.value("--bids-filter-file", "filter_file", text='JSON with a pybids "dwi" query', **FILE)
+    add.value("--bids-database-dir", "database_dir", text="pybids index, made if absent", **DIR)
+    add.values("-d --derivatives", "derivatives", text="preprocessed data to use instead", **DIR)
     add.value(
         "--input-type",
         "input_type",
@@ -182,7 +133,7 @@ def reading_flags(add: FlagGroup) -> None:
     )
     add.value("--b0-threshold", "read.b0_threshold", text="highest b taken for b=0", **bvalue)
     add.value("--directions", "read.directions", number(int, 1), "keep N directions per shell")
-    add.value("--mask", "read.mask", text="brain mask, on any grid in the scan's space", **_FILE)
+    add.value("--mask", "read.mask", text="brain mask, on any grid in the scan's space", **FILE)
     add.value(
         "--bvec-convention",
         "read.bvec_convention",
@@ -222,14 +173,14 @@ def _models(add: FlagGroup) -> None:
         f"any of {', '.join(MODELS)} (default: {DEFAULT_MODEL}; for group, all that are found)",
         metavar="MODEL",
     )
-    add.values("--model-file", "model_files", text="weights from `fodbids train`", **_FILE)
+    add.values("--model-file", "model_files", text="weights from `fodbids train`", **FILE)
     add.value(
         "--model-cache",
         "model_cache",
         text="where networks trained per protocol are kept (default: models/ in the work folder)",
-        **_DIR,
+        **DIR,
     )
-    add.value("--response", "response", text="single-fibre response, MRtrix3 format", **_FILE)
+    add.value("--response", "response", text="single-fibre response, MRtrix3 format", **FILE)
     add.value(
         "--peak-method",
         "peaks.method",
@@ -323,19 +274,19 @@ def _resources(add: FlagGroup) -> None:
     )
     add.value("--mem-gb", "memory_gb", _gigabytes("g"), "the same in GB", metavar="GB")
     add.switch("--low-mem", "low_mem", "process one run at a time")
-    add.value("--use-plugin", "plugin_file", text="YAML naming a nipype plugin", **_FILE)
+    add.value("--use-plugin", "plugin_file", text="YAML naming a nipype plugin", **FILE)
     add.value(
         "-w --work-dir",
         "work_dir",
         text="keep intermediate files here (default: in OUTPUT_DIR/.work, until a run is done)",
-        **_DIR,
+        **DIR,
     )
     add.switch("--clean-workdir", "clean_workdir", "compute the selected runs afresh")
     add.switch("--resource-monitor", "resource_monitor", "log each step's time and memory")
 
 
 def _control(add: FlagGroup) -> None:
-    add.value("--config-file --recon-spec", "config_file", text="TOML preset of flags", **_FILE)
+    add.value("--config-file --recon-spec", "config_file", text="TOML preset of flags", **FILE)
     add.switch("--dry-run", "dry_run", "list the runs and write no derivatives")
     add.switch("--write-graph", "write_graph", "write the workflow to logs/graph.dot")
     add.switch("--sloppy", "sloppy", "a quick trial with few streamlines, marked as such")

@@ -53,7 +53,7 @@ def test_choices_are_those_of_the_code_behind_them():
 
 
 def test_every_flag_is_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "usage.md").read_text()
+    manual = "".join(path.read_text() for path in Path(__file__).parents[2].glob("docs/*.md"))
     flags = set(build_parser()._option_string_actions) - {"-h", "--help"}
     assert [flag for flag in flags if f"`{flag}" not in manual] == []
 

@@ -1,0 +1,1 @@
+"""Bundle definitions and results, as files."""

@@ -1,0 +1,1 @@
+"""Linear models across people, with permutation tests. Arrays only."""
