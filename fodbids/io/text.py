@@ -54,11 +54,11 @@ def require_content(path: Path) -> None:
         raise InputError(f"{path}: has no content (only a pointer); {fetch}")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, or else Windows' Western code page, which is logged."""
     require_content(path)
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, the limit for a text input")
+    if path.stat().st_size > max_bytes:
+        raise InputError(f"{path}: is over {max_bytes >> 20} MB, the limit for a text input")
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in raw[:2]:
