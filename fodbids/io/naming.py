@@ -119,8 +119,21 @@ class RunNames:
         """Streamlines through a model's fODFs."""
         return self._path(f"_model-{model}_track-{method}_tractogram.{extension}")
 
+    def bundle(self, model: str, tract: str, hemi: str = "", extension: str = "tck") -> Path:
+        """A named bundle's streamlines. One that crosses the midline has no `hemi`."""
+        side = f"_hemi-{hemi}" if hemi else ""
+        return self._path(f"_model-{model}{side}_tract-{tract}_tractogram.{extension}")
+
+    def bundle_table(self, model: str) -> Path:
+        """One row for each named bundle."""
+        return self._path(f"_model-{model}_desc-bundles_stats.tsv")
+
+    def profile_table(self, model: str) -> Path:
+        """One row for each node of each named bundle."""
+        return self._path(f"_model-{model}_desc-profiles_stats.tsv")
+
     def tensor_map(self, param: str) -> Path:
-        """A map of the tensor fitted to every run: `fa`, `md` or `v1`."""
+        """A map of the tensor fitted to every run: `fa`, `md`, `ad`, `rd` or `v1`."""
         return self.dwimap("tensor", param)
 
     @property

@@ -94,7 +94,15 @@ class StoredRun:
     def atlases(self, model: str) -> list[str]:
         """The atlases that a model has a table of regions for."""
         made = [path.name for path in self.outputs(model) if path.name.endswith("_stats.tsv")]
-        return [entities(name)["seg"] for name in made]
+        return [entities(name)["seg"] for name in made if "_seg-" in name]
+
+    def bundles(self, model: str) -> dict[str, Any]:
+        """A model's QC entry on its named bundles; empty if none were looked for."""
+        return self.qc["Models"][model].get("Bundles", {})
+
+    def has_bundle_tables(self, model: str) -> bool:
+        """Whether the tables of whole bundles and of profiles are among a model's files."""
+        return self.names.profile_table(model) in self.outputs(model)
 
     @property
     def empty_regions(self) -> dict[str, list[str]]:
