@@ -65,6 +65,8 @@ MOVED = {
     "fitting.stashes:stash": "legacy:stash",
     "fitting.stashes:unstash": "legacy:unstash",
     "reading.masks:read_mask": "legacy:read_mask",
+    "scheduling.links:forget_edited": "legacy:forget_edited",
+    "scheduling.links:link_or_copy": "legacy:link_or_copy",
     "simd:prefetch": "legacy:prefetch",
     "tractography.directions:anticipate": "legacy:anticipate",
 }

@@ -17,3 +17,11 @@ def replacing(path: Path) -> Iterator[Path]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def detached(path: Path) -> Path:
+    """Give a linked file content of its own, so that appending spares git-annex's or DataLad's."""
+    if path.is_symlink() or (path.exists() and path.stat().st_nlink > 1):
+        with replacing(path) as partial:
+            partial.write_bytes(path.read_bytes() if path.exists() else b"")
+    return path

@@ -14,7 +14,10 @@ logger = logging.getLogger(__name__)
 def holding(path: Path) -> Iterator[None]:
     """Wait until no other job holds `path`, and hold it. The lock is a hidden file beside it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path.with_name(f".{path.name}.lock"))
+    hidden = path.with_name(f".{path.name}.lock")
+    if hidden.is_symlink():  # DataLad has annexed it
+        hidden.unlink(missing_ok=True)
+    lock = FileLock(hidden)
     try:
         lock.acquire(blocking=False)
     except Timeout:

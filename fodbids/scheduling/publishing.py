@@ -11,7 +11,6 @@ from fodbids.io.derivatives import copy_file
 from fodbids.io.qc import Record
 from fodbids.reports.methods.text import describe_model, describe_scan
 from fodbids.scheduling.execution import Outcome
-from fodbids.scheduling.links import link_or_copy
 from fodbids.scheduling.plan import Task
 from fodbids.workflows.nodes import model_of, steps_of
 
@@ -30,7 +29,7 @@ class _Steps:
         products = [self.outcome.products[n] for n in self.titles if n in self.outcome.products]
         files = [path for product in products for path in product.files]
         for path in files:
-            copy_file(path, task.names.qc.parent, link_or_copy)
+            copy_file(path, task.names.qc.parent)
         facts: dict[str, Any] = {}
         for product in products:
             facts = _merged(facts, product.facts)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from fodbids import console
 from fodbids.exit_codes import ExitCode, worst
+from fodbids.io.atomic import detached
 from fodbids.io.locks import holding
 from fodbids.io.qc import Record
 from fodbids.io.tsv import write_tsv
 from fodbids.scheduling.execution import execute
-from fodbids.scheduling.links import forget_edited
 from fodbids.scheduling.plan import Task
 from fodbids.scheduling.publishing import publish
 from fodbids.workflows.scan import init_scan_wf
@@ -24,7 +24,7 @@ def process_run(task: Task) -> int:
     with (
         task.record() as record,
         holding(task.scratch),
-        console.logging_to(task.log_path("log.txt")),
+        console.logging_to(detached(task.log_path("log.txt"))),
     ):
         if settings.clean_workdir:
             shutil.rmtree(task.scratch, ignore_errors=True)
@@ -47,7 +47,6 @@ def process_run(task: Task) -> int:
 
 def _compute(task: Task, record: Record, models: Sequence[str]) -> ExitCode:
     settings, workflow = task.plan.settings, init_scan_wf(task, models)
-    forget_edited(task.scratch)
     outcome = execute(
         workflow,
         task.plan.plugin,
