@@ -7,15 +7,20 @@ fails where it is mounted read-only.
 import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
 from platformdirs import user_cache_dir
 
 from fodbids.errors import InputError
+from fodbids.io.derivatives import write_text
 from fodbids.io.images import load_image
+from fodbids.io.locks import holding
 from fodbids.io.naming import entities
+from fodbids.io.text import require_content
 
 _SPEC = re.compile(r"[A-Za-z0-9]+(:(res|cohort)-[A-Za-z0-9]+)*")
 _CONTRASTS = ("T1w", "T2w", "T2star", "UNIT1")
@@ -83,7 +88,9 @@ def find_template(spec: str, *, fetch: bool = False) -> Template:
     try:
         template.load()
     except InputError as error:
-        raise InputError(f"template {spec} is damaged; fetch it again: {error}") from error
+        raise InputError(
+            f"template {spec} is damaged; run once with --fetch-templates: {error}"
+        ) from error
     return template
 
 
@@ -133,19 +140,32 @@ def _offered(folder: Path, asked: dict[str, str]) -> list[Path]:
 
 
 def download(name: str, select: Callable[[Path], Iterable[Path]]) -> None:
-    """Fetch the files that `select` picks from a template's folder of empty placeholders."""
+    """Fetch the files that `select` picks from a template's folder of empty placeholders.
+
+    If they are all there and whole, nothing is written, so the folder may be read-only.
+    """
     home = templateflow_home()
+    with suppress(InputError):
+        if (wanted := list(select(home / f"tpl-{name}"))) and all(map(_is_whole, wanted)):
+            return
     try:
-        from filelock import FileLock
         from templateflow import TemplateFlowClient
 
         client = TemplateFlowClient(home)
-        home.mkdir(parents=True, exist_ok=True)
-        with FileLock(home / ".fodbids.lock"):
+        with holding(home / "fodbids"):
             client.cache.update(local=True, overwrite=False, silent=True)
-            for path in select(home / f"tpl-{name}"):
-                if not _has_content(path):
-                    exactly = client.cache.layout.get_file(path).get_entities(metadata=False)
-                    client.get(**{"desc": None, "atlas": None, "hemi": None, **exactly})
+            for path in filterfalse(_is_whole, select(home / f"tpl-{name}")):
+                if path.is_file():  # The client fetches only what is empty, not what was cut short.
+                    write_text(path, "")
+                exactly = client.cache.layout.get_file(path).get_entities(metadata=False)
+                client.get(**{"desc": None, "atlas": None, "hemi": None, **exactly})
     except (OSError, RuntimeError) as error:
         raise InputError(f"could not download template {name} into {home}: {error}") from error
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        (load_image if ".nii" in path.suffixes else require_content)(path)
+    except InputError:
+        return False
+    return True

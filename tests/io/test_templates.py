@@ -101,3 +101,14 @@ def test_fetching_asks_templateflow_for_just_the_files_needed(home, tmp_path, mo
     monkeypatch.setattr(requests, "get", archive)
     assert len(find_template("Own", fetch=True).images) == 2
     assert asked == ["desc-brain_mask.nii.gz", "T1w.nii.gz", "T2w.nii.gz"]
+
+    whole = (image := home / "tpl-Own/tpl-Own_res-02_T1w.nii.gz").read_bytes()
+    image.write_bytes(whole[:-12])
+    find_template("Own", fetch=True)
+    assert asked[3:] == ["T1w.nii.gz"] and image.read_bytes() == whole
+
+
+def test_fetching_writes_nothing_to_a_full_folder(home):
+    files = fill(home, "desc-brain_mask", "T1w")
+    assert find_template("Own", fetch=True).mask == files[0]
+    assert {path for path in home.rglob("*") if path.is_file()} == set(files)
