@@ -4,7 +4,7 @@ import logging
 import resource
 import sys
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +48,21 @@ class Product:
     failure: Failure | None = None
 
 
-class StepInputSpec(BaseInterfaceInputSpec):
+class _Recordable:
+    """nipype writes its provenance from `get_traitsfree`, and fails on a dataclass with a path."""
+
+    def get_traitsfree(self, **wanted: Any) -> dict[str, Any]:
+        values = super().get_traitsfree(**wanted)  # type: ignore[misc]
+        return {name: _as_text(value) for name, value in values.items()}
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return list(map(_as_text, value))
+    return repr(value) if is_dataclass(value) else str(value) if isinstance(value, Path) else value
+
+
+class StepInputSpec(_Recordable, BaseInterfaceInputSpec):
     source = traits.Str(desc="what starts every output name; by default, an input's entities")
     uris = traits.List(traits.Str, usedefault=True, desc="BIDS URIs of the diffusion images")
     fingerprint = traits.Str(desc="stands for the content of the files that the step depends on")
@@ -56,7 +70,7 @@ class StepInputSpec(BaseInterfaceInputSpec):
     num_threads = traits.Int(1, usedefault=True, nohash=True)
 
 
-class StepOutputSpec(TraitedSpec):
+class StepOutputSpec(_Recordable, TraitedSpec):
     product = traits.Instance(Product)
     stash = File(exists=True)
     usage = traits.Dict(desc="wall and CPU seconds, and the process's peak memory so far")
@@ -71,6 +85,8 @@ class Step(SimpleInterface):
     output_spec = StepOutputSpec
     named_after: tuple[str, ...] = ()
     """File inputs. Without a `source`, the first of them that is set gives it."""
+    memory_gb = 1.5
+    """What a scheduler should keep free: enough for a whole brain of 2 mm and 100 volumes."""
 
     def make(self, names: RunNames, workers: Workers) -> Product:
         """Do the work. `names` points into the step's folder."""

@@ -16,7 +16,7 @@ def fields_node(name: str, fields: Sequence[str]) -> Node:
 def step_node(step: Step, name: str, title: str, omp_nthreads: int = 1) -> Node:
     """A step's node. Its `name` must be the only one of its kind in a run's whole graph."""
     step.inputs.title = title
-    node = Node(step, name, n_procs=omp_nthreads)
+    node = Node(step, name, n_procs=omp_nthreads, mem_gb=step.memory_gb)
     # nipype would otherwise delete the sidecars, and every output that no other node takes.
     node.config = {"execution": {"remove_unnecessary_outputs": "false"}}
     return node

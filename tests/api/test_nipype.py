@@ -5,12 +5,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from nipype import DataSink, IdentityInterface, Node, Workflow
+from nipype import DataSink, IdentityInterface, Node, Workflow, config
 
 from fodbids.core.sphere import axis_angle
 from fodbids.errors import InputError
 from fodbids.interfaces.estimate import Estimate
 from fodbids.workflows import init_fod_wf
+from fodbids.workflows.nodes import steps_of
 
 
 def error(peaks_file, phantom):
@@ -57,3 +58,15 @@ def test_an_estimator_runs_alone(tmp_path, files, small, caplog):
 def test_a_wrong_argument_is_refused_before_anything_runs(wrong):
     with pytest.raises(InputError, match="must be one of"):
         init_fod_wf(**wrong)
+
+
+def test_provenance_is_written_and_memory_declared(tmp_path, files, monkeypatch):
+    monkeypatch.setitem(config._config["execution"], "write_provenance", "true")
+    fod = init_fod_wf(models=["dti"], tracking="none", mask=files["mask_file"])
+    fod.base_dir = str(tmp_path)
+    fod.inputs.inputnode.trait_set(**{name: str(path) for name, path in files.items()})
+    fod.config["execution"].update(write_provenance="true", crashdump_dir=str(tmp_path))
+    fod.run()
+    (record,) = tmp_path.glob("workflow_provenance*.provn")
+    assert "model-dti_param-fod_dwimap.nii.gz" in record.read_text()
+    assert all(step.mem_gb >= 1 for step in steps_of(fod))

@@ -7,11 +7,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from fodbids.core.parallel import Workers
+from fodbids.errors import InputError
 from fodbids.estimators.networks.design import Design
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
-import tensorflow as tf  # noqa: E402
+try:
+    import tensorflow as tf
+except ModuleNotFoundError as error:
+    raise InputError(
+        "training, and the models that are trained per protocol, need TensorFlow, which is not "
+        "installed (it has no release for Intel Macs); use the container, or another model"
+    ) from error
 
 
 def limit_threads(workers: Workers) -> None:

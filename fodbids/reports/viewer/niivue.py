@@ -1,7 +1,7 @@
 """NiiVue's script, taken from the installed `ipyniivue` package without importing it."""
 
 import re
-from importlib import metadata
+from importlib import metadata, resources
 
 from fodbids.errors import InputError
 
@@ -11,7 +11,7 @@ _CONSTRUCTION = re.compile(r'Creating new Niivue instance"\);[^;]*;[\w$]+=new ([
 
 
 def niivue_script() -> str:
-    """A JavaScript module that sets `window.Niivue`, with its licence, safe inside `<script>`."""
+    """A JavaScript module that sets `window.Niivue`, with its licences, safe inside `<script>`."""
     try:
         package = metadata.distribution("ipyniivue")
         path = package.locate_file("ipyniivue/static/widget.js")
@@ -21,5 +21,6 @@ def niivue_script() -> str:
     if not (found := _CONSTRUCTION.search(bundle)):
         raise InputError(f"ipyniivue {package.version} is not supported; {_REMEDY}")
     licence = package.read_text("licenses/LICENSE") or "BSD 2-Clause License"
-    script = f"/* NiiVue\n{licence}*/\n{bundle}\nwindow.Niivue = {found[1]};"
+    notices = (resources.files(__package__) / "templates/notices.txt").read_text("utf-8")
+    script = f"/* NiiVue\n{licence}\n{notices}*/\n{bundle}\nwindow.Niivue = {found[1]};"
     return script.replace("</script", r"<\/script").replace("<!--", r"\x3C!--")
