@@ -72,7 +72,7 @@ def _preset_words(path: Path, parser: Parser) -> list[str]:
         if action.type is absolute_path:
             values = [path.parent / Path(str(item)).expanduser() for item in values]
         elif action.dest == "atlases":
-            values = [path.parent / Path(v).expanduser() if ".nii" in str(v) else v for v in values]
+            values = [path.parent / Path(v).expanduser() if "." in str(v) else v for v in values]
         if isinstance(value, bool) and action.nargs in (0, "*"):
             words += [flag] * value
         else:
@@ -90,7 +90,7 @@ def _check_paths(settings: Settings) -> None:
     for folder in inputs:
         _require(folder, folder=True)
     files = (settings.filter_file, settings.read.get("mask"), settings.response)
-    atlases = [absolute_path(name) for name in settings.atlases if ".nii" in name]
+    atlases = [absolute_path(name) for name in settings.atlases if "." in name]
     for path in filter(None, (*files, *atlases, settings.plugin_file, *settings.model_files)):
         _require(path, folder=False)
     for path in filter(None, (settings.output_dir, settings.work_dir)):

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fodbids.connectome import catalogue
-from fodbids.connectome.files import MAX_REGIONS, read_labels, read_regions, table_of
-from fodbids.connectome.placement import check_placement
+from fodbids.connectome import catalogue, names
+from fodbids.connectome.files import MAX_REGIONS, read_labels, table_of
+from fodbids.connectome.placement import check_placement, seems_interpolated
 from fodbids.core.frames import same_grid
 from fodbids.errors import InputError
-from fodbids.io.images import open_image
+from fodbids.io.freesurfer import SUFFIXES, open_volume
 from fodbids.io.naming import entities
 from fodbids.io.templates import Template, find_template, templateflow_home
 from fodbids.io.text import naming
@@ -29,6 +29,11 @@ _NAME_THE_TEMPLATE = (
     "if it is in a template's space, start its name and its table's with that template's, as in "
     f"tpl-{catalogue.USUAL_TEMPLATE}_"
 )
+_INTERPOLATED = (
+    "seems to have been interpolated, which draws false regions along every border; resample the "
+    "original again with nearest-neighbour interpolation"
+)
+_ONE_TOO_LOW = "looks one too low: it counts from 0 and the image from 1, so add 1 to every index"
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Atlas:
 
     Attributes
     ----------
-    table : None for the few of TemplateFlow's atlases that have no names.
+    table : None for FreeSurfer's standard names, and for TemplateFlow's few atlases without any.
     template : what a scan is registered to for these labels; None if they are in its own space.
     """
 
@@ -55,18 +60,41 @@ class Atlas:
         """The labels, their affine, and the name of each by ascending index."""
         labels, affine = read_labels(self.image)
         present = np.unique(labels[labels > 0]).tolist()
-        regions = read_regions(self.table) if self.table else {n: str(n) for n in present}
-        if unnamed := [index for index in present if index not in regions]:
+        listed = self._names(present)
+        if unnamed := [index for index in present if index not in listed]:
+            remedy = "add them, or set them to 0 in the image"
+            if seems_interpolated(labels):
+                remedy = f"the image {_INTERPOLATED}"
+            elif 0 in listed and unnamed == [max(listed) + 1] and names.counts_from_zero(listed):
+                remedy = f"the table {_ONE_TOO_LOW}"
             raise InputError(
                 f"{self.table}: has no row for {len(unnamed)} of the labels in {self.image.name} "
-                f"({', '.join(map(str, unnamed[:8]))}); add them, or set them to 0 in the image"
+                f"({', '.join(map(str, unnamed[:8]))}); {remedy}"
             )
+        regions = names.regions_among(listed, present)
         if len(regions) > MAX_REGIONS:
             raise InputError(
                 f"{self.table or self.image}: has {len(regions)} regions, over the limit of "
                 f"{MAX_REGIONS}; merge some, or remove the rows that the image does not use"
             )
+        if not regions.keys() >= {*present}:
+            labels[~np.isin(labels, list(regions))] = 0
         return labels, affine, regions
+
+    def doubts(self, labels: np.ndarray) -> list[str]:
+        """Warnings about the labels that `load` gave, and about their table."""
+        found = [f"{self.image.name} {_INTERPOLATED}."] * seems_interpolated(labels)
+        if self.table and names.counts_from_zero(listed := self._names([])):
+            found.append(
+                f"{self.table.name} gives the name {listed[0]!r} to 0, which is no region. If "
+                f"that is the name of label 1, the table {_ONE_TOO_LOW}."
+            )
+        return found
+
+    def _names(self, present: list[int]) -> dict[int, str]:
+        if self.table and not self.image.is_relative_to(templateflow_home()):
+            return names.read_names(self.table)
+        return names.catalogue_names(self.image, self.table, present)
 
 
 def find_atlases(
@@ -126,7 +154,7 @@ def require_distinct(atlases: Iterable[Atlas]) -> None:
 def check_atlases(atlases: Iterable[Atlas], mask: np.ndarray, affine: np.ndarray) -> None:
     """Raise `InputError` if an atlas that is taken to be in a scan's space misses its brain."""
     for atlas in (atlas for atlas in atlases if not atlas.template):
-        image, (labels, grid, _) = open_image(atlas.image), atlas.load()
+        image, (labels, grid, _) = open_volume(atlas.image), atlas.load()
         on_grid = labels.shape == mask.shape and same_grid(mask.shape, affine, grid)
         with naming(atlas.image):
             if image.in_template and not on_grid and not _space_of(atlas.image):
@@ -139,12 +167,12 @@ def check_atlases(atlases: Iterable[Atlas], mask: np.ndarray, affine: np.ndarray
 
 
 def _from_file(image: Path, spaces: Sequence[str], fetch: bool) -> Atlas:
-    open_image(image)
+    open_volume(image)
     table = catalogue.find_table(image)
-    if not table:
+    if not table and not names.is_freesurfers(image):
         raise InputError(
             f"{image}: has no table of region names; write {table_of(image).name} beside "
-            "it, with the tab-separated columns index and name"
+            "it, with the columns index and name"
         )
     space = _space_of(image) or _space_by_grid(image, spaces)
     if not space or space in _OWN_SPACES:
@@ -174,8 +202,12 @@ def _in_space(atlas: Atlas, space: str) -> Atlas:
 
 
 def _scope(atlas: Atlas) -> dict[str, str]:
-    found = entities(atlas.image.name)
-    return {key: found[key] for key in _RUN if key in found and "sub" in found}
+    """What a run's name must hold. The `acq-` or `run-` of anatomical labels are their T1w's."""
+    image = atlas.image
+    found, keys = entities(image.name), _RUN[:2] if image.parent.name == "anat" else _RUN
+    if "sub" not in found and image.parent.name == "mri":  # FreeSurfer names only the folder
+        found = entities(image.parents[1].name)
+    return {key: found[key] for key in keys if key in found and "sub" in found}
 
 
 def _label(image: Path) -> str:
@@ -196,9 +228,13 @@ def _space_of(image: Path) -> str:
 
 def _space_by_grid(path: Path, spaces: Sequence[str]) -> str:
     """The template in use, or else the usual one, that has an image on this very grid."""
-    image = open_image(path)
-    for space in [] if "sub" in entities(path.name) else [*spaces, catalogue.USUAL_TEMPLATE]:
-        for mask in map(open_image, catalogue.brain_masks(space)):
+    image = open_volume(path)
+    for space in (
+        []
+        if "sub" in entities(path.name) or path.suffix in SUFFIXES
+        else [*spaces, catalogue.USUAL_TEMPLATE]
+    ):
+        for mask in map(open_volume, catalogue.brain_masks(space)):
             if mask.grid == image.grid and same_grid(image.grid, image.affine, mask.affine):
                 found = _space_of(mask.path)
                 logger.info("%s is on the grid of %s, and is taken to be in its space", path, found)

@@ -1,7 +1,7 @@
 """Label images, tables of region names and matrices: their names, and how they are read."""
 
-import csv
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,17 +9,18 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from fodbids.connectome.names import HIGHEST_LABEL, read_names
 from fodbids.errors import InputError
 from fodbids.io.derivatives import write_text
-from fodbids.io.images import DAMAGE, open_image
+from fodbids.io.freesurfer import open_volume
+from fodbids.io.images import DAMAGE
 from fodbids.io.naming import RunNames, run_folder
-from fodbids.io.text import read_text
 
 MEASURES = ("count", "length", "fa")
 MAX_REGIONS = 4096
 
 _ROUNDING = 1e-3
-_HIGHEST_LABEL = np.iinfo(np.int32).max
+_COARSEST_STEP = 0.5  # with a coarser one, interpolated values could pass for whole numbers
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,12 @@ class AtlasNames:
 
 def table_of(image: Path) -> Path:
     """The TSV of the same name as a label image."""
-    return image.with_name(image.name.removesuffix(".gz").removesuffix(".nii") + ".tsv")
+    return image.with_name(re.sub(r"\.(nii(\.gz)?|mg[zh])$", "", image.name) + ".tsv")
 
 
 def read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """A 3D int32 label image and its affine. NaN, which some tools write for none, becomes 0."""
-    image = open_image(path)
+    image = open_volume(path)
     if image.count != 1:
         raise InputError(
             f"{path}: has {image.count} volumes, but an atlas is one volume of region numbers; "
@@ -73,15 +74,18 @@ def read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{path}: is cut short or damaged; copy it again") from error
     if values.dtype.kind == "f":
         values = np.nan_to_num(values, posinf=-1, neginf=-1)
-        if (between := np.abs(values - np.rint(values)) > _ROUNDING).any():
+        # Whole numbers that were stored with a slope come back up to half a step off.
+        step = abs(getattr(stored.dataobj, "slope", 1))
+        off = np.abs(values - np.rint(values))
+        if off.max() > _ROUNDING + (step < _COARSEST_STEP) * step / 2:
             raise InputError(
                 f"{path}: is not an image of integer labels: it holds values such as "
-                f"{values[between][0]:.4g}; if it was resampled, do that again with "
+                f"{values.flat[off.argmax()]:.3f}; if it was resampled, do that again with "
                 "nearest-neighbour interpolation"
             )
         values = np.rint(values)
-    if values.min() < 0 or values.max() > _HIGHEST_LABEL:
-        raise InputError(f"{path}: labels must be integers from 0 (none) to {_HIGHEST_LABEL}")
+    if values.min() < 0 or values.max() > HIGHEST_LABEL:
+        raise InputError(f"{path}: labels must be integers from 0 (none) to {HIGHEST_LABEL}")
     if not values.any():
         raise InputError(f"{path}: holds no labels: every voxel is 0")
     return values.astype(np.int32), image.affine
@@ -89,23 +93,7 @@ def read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def read_regions(path: Path) -> dict[int, str]:
     """Names by ascending index, from the columns `index` and `name`. Index 0 is no region."""
-    # Line by line, so that a stray quotation mark cannot swallow the rows below it.
-    lines = read_text(path).replace("\r", "\n").split("\n")
-    rows = [next(csv.reader([line], delimiter="\t")) for line in lines if line.strip()] or [[]]
-    columns = [column.strip().lower() for column in rows[0]]
-    named = next((column for column in ("name", "label") if column in columns), None)
-    if "index" not in columns or not named:
-        raise InputError(f"{path}: its first line must name the tab-separated columns index, name")
-    regions: dict[int, str] = {}
-    for row in rows[1:]:
-        cells = dict(zip(columns, map(str.strip, row), strict=False))
-        number = cells.get("index", "").removesuffix(".0")
-        if not number.isdecimal() or len(number) > 10 or int(number) > _HIGHEST_LABEL:
-            raise InputError(f"{path}: index {number[:20]!r} is not the number of a label")
-        if int(number) in regions:
-            raise InputError(f"{path}: index {number} is listed twice; keep one row for it")
-        regions[int(number)] = cells.get(named) or number
-    return {index: regions[index] for index in sorted(regions) if index}
+    return {index: name for index, name in sorted(read_names(path).items()) if index}
 
 
 def write_matrix(path: Path, matrix: np.ndarray) -> None:

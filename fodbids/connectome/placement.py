@@ -1,4 +1,4 @@
-"""Judge whether labels lie on a brain."""
+"""Judge whether labels lie on a brain, and came there unharmed."""
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -11,6 +11,7 @@ _SLACK = 2  # voxels by which labels may overhang a mask
 _LEAST_INSIDE = 0.1
 _LEAST_NEAR = 0.9
 _CUT_FACE = 0.25
+_MOST_BETWEEN = 0.15  # of all changes of label; CerebrA has 0.02, and 0.3 or more if interpolated
 _SAMPLE = 200_000
 
 
@@ -61,3 +62,18 @@ def overlap(
     at = tuple((voxels + _SLACK + 1).clip(0, np.array(padded.shape) - 1).T)
     around = binary_dilation(padded, np.ones((3, 3, 3), bool), _SLACK)
     return float(padded[at].mean()), float(around[at].mean())
+
+
+def seems_interpolated(labels: np.ndarray) -> bool:
+    """Whether labels were blended and rounded, which draws false regions along every border.
+
+    Labels then pass from one region to the next through the numbers between theirs.
+    """
+    changes = between = 0
+    for axis in range(3):
+        line = np.moveaxis(labels, axis, 0)
+        rise = np.sign(np.diff(line, axis=0)).astype(np.int8)
+        far_apart = np.abs(line[2:] - line[:-2]) > 2  # 1, 2, 3 may well be a row of tissues
+        changes += np.count_nonzero(rise)
+        between += np.count_nonzero((rise[1:] * rise[:-1] > 0) & far_apart)
+    return bool(between > _MOST_BETWEEN * changes)

@@ -71,7 +71,7 @@ class PlaceAtlas(Step):
         }
         paths = write_labels(AtlasNames(names, atlas.label), labels, affine, regions, about)
         facts = {"Regions": len(regions), "EmptyRegions": empty, "InsideBrain": round(inside, 4)}
-        warnings = []
+        warnings = atlas.doubts(original)
         if empty:
             warnings.append(
                 f"{len(empty)} of the {len(regions)} regions of {atlas.label} have no voxel in "

@@ -1,14 +1,20 @@
 import re
+import zipfile
+from importlib import metadata
 
 import nibabel as nib
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from fodbids.connectome import catalogue
-from fodbids.connectome.atlases import atlases_for, check_atlases, find_atlases
+from fodbids.connectome.atlases import Atlas, atlases_for, check_atlases, find_atlases
 from fodbids.connectome.files import read_labels, read_regions
 from fodbids.errors import InputError
+from fodbids.io.freesurfer import standard_names
+from fodbids.io.images import save_image
 
 USUAL = catalogue.USUAL_TEMPLATE
 OFFSETS = np.moveaxis(np.indices((30, 30, 30)), 0, -1) - 14.5
@@ -189,3 +195,128 @@ def test_a_whole_brain_atlas_suits_a_slab_or_a_small_mask(tmp_path, write_atlas)
     check_atlases(found, BRAIN & (OFFSETS[..., 1] > 3), SCAN)
     with pytest.raises(InputError, match="misses the brain"):
         check_atlases(found, ~BRAIN, SCAN)
+
+
+def parcels(count=40):
+    labels = np.zeros(BRAIN.shape, "i2")
+    seeds = np.random.default_rng(0).permutation(OFFSETS[BRAIN])[:count]
+    labels[BRAIN] = KDTree(seeds).query(OFFSETS[BRAIN])[1] + 1
+    return labels
+
+
+def doubts(image):
+    (atlas,) = find_atlases([image])
+    return " ".join(atlas.doubts(atlas.load()[0]))
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_labels_that_were_interpolated_and_rounded_get_a_warning(tmp_path, write_atlas, order):
+    turned = ndimage.rotate(parcels(), 10, reshape=False, order=order).clip(0, 40)
+    assert ("interpolated" in doubts(write_atlas(tmp_path / "a.nii", turned, SCAN))) == (order > 0)
+
+
+def test_interpolation_is_named_as_the_cause_of_labels_without_names(tmp_path, write_atlas):
+    turned = ndimage.rotate(10 * parcels(), 10, reshape=False, order=1)
+    names = {10 * n: f"r{n}" for n in range(1, 41)}
+    with pytest.raises(InputError, match="no row for.*interpolated"):
+        find_atlases([write_atlas(tmp_path / "a.nii", turned, SCAN, names)])
+
+
+def test_whole_numbers_that_were_stored_with_a_slope_are_rounded(tmp_path):
+    labels = np.where(BRAIN, parcels() + 2000.0, 0)
+    nib.Nifti1Image(labels, SCAN, dtype="i2").to_filename(path := tmp_path / "a.nii")
+    assert np.array_equal(read_labels(path)[0], labels)
+    nib.Nifti1Image(labels + 0.25 * BRAIN, SCAN, dtype="i2").to_filename(path)
+    with pytest.raises(InputError, match=r"such as 20\d\d\.2\d"):
+        read_labels(path)
+
+
+def test_a_table_that_counts_from_zero_is_noticed(tmp_path, write_atlas):
+    names = {0: "left", 1: "right"}
+    with pytest.raises(InputError, match="one too low"):
+        find_atlases([write_atlas(tmp_path / "a.nii", LABELS, SCAN, names)])
+    assert "one too low" in doubts(write_atlas(tmp_path / "a.nii", LABELS, SCAN, names | {2: "x"}))
+    assert not doubts(write_atlas(tmp_path / "a.nii", LABELS, SCAN, {0: "Unknown", 1: "l", 2: "r"}))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.tsv", "Our regions\n\nindex;name\n1;left\n2;right\n"),
+        ("a.csv", "ID,Label\n1,left\n2,right\n"),
+        ("a.txt", "#No. Label Name: R G B A\n0 Unknown 0 0 0 0\n1 left 1 2 3 0\n2 right 1 2 3 0\n"),
+    ],
+)
+def test_a_table_is_found_and_read_in_other_forms(tmp_path, name, text):
+    nib.MGHImage(LABELS, SCAN).to_filename(image := tmp_path / "a.mgz")
+    (tmp_path / name).write_text(text)
+    labels, affine, regions = find_atlases([image])[0].load()
+    assert regions == {1: "left", 2: "right"}
+    assert np.array_equal(labels, LABELS) and affine == pytest.approx(SCAN)
+
+
+@pytest.mark.parametrize("layout", ["freesurfer", "fmriprep"])
+def test_freesurfers_grey_matter_alone_makes_the_nodes(tmp_path, layout):
+    numbers = np.array([0, 2, 4, 10, 24, 41, 251, 1000, 1024, 2024], "i4")
+    values = numbers[parcels(9)]
+    if layout == "freesurfer":
+        (image := tmp_path / "sub-01/mri/aparc+aseg.mgz").parent.mkdir(parents=True)
+        nib.MGHImage(values, SCAN).to_filename(image)
+    else:
+        image = tmp_path / "sub-01/anat/sub-01_acq-mp_run-2_desc-aparcaseg_dseg.nii.gz"
+        save_image(image, values, SCAN)
+        rows = "".join(f"{n}\t{name}\n" for n, name in standard_names().items())
+        table = "index\tname\n" + rows.replace("Thalamus", "Thalamus-Proper")
+        (tmp_path / "desc-aparcaseg_dseg.tsv").write_text(table)
+    (atlas,) = atlases_for(found := find_atlases([image]), "sub-01_run-1")
+    labels, _, regions = atlas.load()
+    thalamus = "Left-Thalamus" + "-Proper" * (layout == "fmriprep")
+    assert regions == {10: thalamus, 1024: "ctx-lh-precentral", 2024: "ctx-rh-precentral"}
+    assert np.unique(labels).tolist() == [0, *regions] and atlas.label == "aparcaseg"
+    with pytest.raises(InputError, match="sub-02 has no atlas"):
+        atlases_for(found, "sub-02")
+
+
+def test_the_template_of_an_atlas_does_not_depend_on_what_was_fetched(home):
+    (home / f"tpl-{USUAL}/tpl-{USUAL}_res-02_atlas-Halves_dseg.nii.gz").write_bytes(b"")
+    with pytest.raises(InputError, match=f"placeholder in .*{USUAL}.*:tpl-"):
+        find_atlases(["Halves"])
+
+
+@pytest.fixture(scope="module")
+def skeleton(tmp_path_factory):
+    """TemplateFlow's tables, and empty placeholders for its atlases."""
+    home, client = tmp_path_factory.mktemp("skeleton"), metadata.distribution("templateflow")
+    with zipfile.ZipFile(client.locate_file("templateflow/conf/templateflow-skel.zip")) as archive:
+        archive.extractall(home, [name for name in archive.namelist() if "_dseg." in name])
+    return home
+
+
+@pytest.mark.parametrize(
+    ("spec", "expected"),
+    [
+        ("CerebrA", {24: "R Fusiform", 75: "L Fusiform"}),
+        ("HOCPA:desc-th25", {1: "Frontal Pole", 48: "Occipital Pole"}),
+        ("HOCPAL:desc-th25", {1: "Left Frontal Pole", 96: "Right Occipital Pole"}),
+        ("HOCPAL:desc-th0:tpl-MNI152NLin6Asym", {2: "Right Frontal Pole"}),
+        ("HOSPA:desc-th50", {4: "Left Thalamus"}),
+        ("DKT31", {91: "91", 1024: "ctx-lh-precentral", 2024: "ctx-rh-precentral"}),
+        ("aseg", {17: "Left-Hippocampus"}),
+        ("MASSP20", {1: "left-caudate"}),
+        ("Schaefer2018:desc-100Parcels7Networks", {1: "7Networks_LH_Vis_1"}),
+        ("VALiDATe", {1: "l_prefrontal_cortex"}),
+        ("CHARM:desc-level1", {1: "Frontal_Lobe"}),
+        ("AAL:cohort-1", {1: "1"}),
+        ("v4", {2: "2"}),
+    ],
+)
+def test_templateflows_own_atlases_get_their_names(skeleton, monkeypatch, spec, expected):
+    def download(name, select):
+        labels = np.array([0, *expected], "i2")[parcels(len(expected))]
+        save_image(select(skeleton)[0], labels, TEMPLATE)
+
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(skeleton))
+    monkeypatch.setattr(catalogue, "download", download)
+    atlas = Atlas("any", *catalogue.find_files(spec, [], fetch=True))
+    labels, _, regions = atlas.load()
+    assert expected.items() <= regions.items() and not atlas.doubts(labels)
