@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fodbids.errors import InputError
+from fodbids.statistics.settings import StatisticsSettings
 
 DEFAULT_MODEL = "deep"
 CORRECTIONS = ("motion", "eddy", "outliers", "drift", "fieldmaps")
@@ -121,6 +122,7 @@ class Settings:
 
     correction: CorrectionSettings = CorrectionSettings()
     atlases: tuple[str, ...] = ()
+    statistics: StatisticsSettings = StatisticsSettings()
 
     @property
     def scratch(self) -> Path:

@@ -14,6 +14,7 @@ from fodbids.cli.parser import Parser, absolute_path, build_parser
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with
 from fodbids.io.text import read_text
 from fodbids.settings import CorrectionSettings, PeakSettings, Settings, TrackSettings
+from fodbids.statistics.settings import StatisticsSettings
 
 
 def parse_options(argv: Sequence[str]) -> dict[str, Any]:
@@ -42,12 +43,15 @@ def make_settings(options: dict[str, Any]) -> Settings:
         if name not in ("analysis_level", "verbose", "notrack", "debug"):
             groups[group][key] = tuple(dict.fromkeys(value)) if isinstance(value, list) else value
     machine: dict[str, Any] = {"nprocs": allocated_cpus(), "memory_gb": allocated_memory_gb()}
+    with exiting_with(ExitCode.USAGE):
+        statistics = StatisticsSettings(**groups["statistics"])
     settings = Settings(
         **(machine | groups[""]),
         read=groups["read"],
         peaks=PeakSettings(**groups["peaks"]),
         tracking=TrackSettings(**groups["tracking"]),
         correction=CorrectionSettings(**groups["correction"]),
+        statistics=statistics,
         debug="debug" in options,
     )
     _check_paths(settings)
@@ -89,9 +93,10 @@ def _check_paths(settings: Settings) -> None:
     inputs = (settings.bids_dir, *settings.derivatives)
     for folder in inputs:
         _require(folder, folder=True)
-    files = (settings.filter_file, settings.read.get("mask"), settings.response)
+    files = [settings.filter_file, settings.read.get("mask"), settings.response]
+    files += [settings.plugin_file, settings.statistics.table]
     atlases = [absolute_path(name) for name in settings.atlases if "." in name]
-    for path in filter(None, (*files, *atlases, settings.plugin_file, *settings.model_files)):
+    for path in filter(None, (*files, *atlases, *settings.model_files)):
         _require(path, folder=False)
     for path in filter(None, (settings.output_dir, settings.work_dir)):
         if path.resolve() in (folder.resolve() for folder in inputs):

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from fodbids import __version__
 from fodbids.cli.flags import DIR, FILE, FlagGroup, absolute_path, number
+from fodbids.cli.statistics import statistics_flags
 from fodbids.estimators.registry import MODELS
 from fodbids.exit_codes import ExitCode
 from fodbids.settings import (
@@ -61,6 +62,7 @@ def build_parser() -> Parser:
         ("models and peaks", _models),
         ("tractography and connectomes", _tractography),
         ("spaces, reports and the group level", _outputs),
+        ("comparing groups of people", statistics_flags),
         ("resources", _resources),
         ("control", _control),
     ):
