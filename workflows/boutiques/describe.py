@@ -33,7 +33,7 @@ def describe_input(action: argparse.Action) -> dict[str, Any]:
     elif action.choices:
         entry["value-choices"] = list(action.choices)
     elif callable(action.type):
-        parsed = action.type("1")
+        parsed = action.type("100" if action.dest.endswith("permutations") else "1")
         if isinstance(parsed, int | float):
             entry |= {"type": "Number", "integer": isinstance(parsed, int)}
         elif isinstance(parsed, Path) and name not in _CREATED:
