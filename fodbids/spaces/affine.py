@@ -11,8 +11,9 @@ from scipy import linalg, ndimage
 
 from fodbids.core import harmonics
 from fodbids.errors import InputError
+from fodbids.spaces.filters import gaussian
 from fodbids.spaces.reorient import reorientation
-from fodbids.spaces.sampling import interpolate, pull, within
+from fodbids.spaces.sampling import counted, interpolate, pull
 
 _SAMPLES = 20_000
 _KNOTS = 8
@@ -29,13 +30,15 @@ def register(
     moving: np.ndarray,
     moving_affine: np.ndarray,
     kind: Literal["rigid", "affine"] = "rigid",
+    ignored: np.ndarray | None = None,
 ) -> np.ndarray:
     """Align two (X, Y, Z) or (X, Y, Z, channels) images that are zero outside the brain.
 
     Their contrasts may differ: the measure is the correlation ratio, the share of each moving
     channel that a piecewise linear function of the fixed channels explains. It is maximised by
     Gauss-Newton steps from coarse to fine, starting from the headers or from the centres of
-    mass, whichever ends better. Points outside either field of view do not count.
+    mass, whichever ends better. Points outside either field of view do not count, nor do
+    the `ignored` voxels of the moving image, such as a lesion's.
     """
     fixed, moving = (np.reshape(v, (*v.shape[:3], -1)).astype(np.float32) for v in (fixed, moving))
     # With the outline as a channel, the blurred edge is not mistaken for dark tissue.
@@ -51,6 +54,7 @@ def register(
             _blur(moving, moving_affine, blur * radius * scale),
             moving_affine,
             from_matvec(radius * np.eye(3), centre),
+            ignored,
         )
         starts = [level.descend(start, _RIGID) for start in starts]
         if kind == "affine":
@@ -96,6 +100,7 @@ class _Level:
         moving: np.ndarray,
         moving_affine: np.ndarray,
         frame: np.ndarray,
+        ignored: np.ndarray | None,
     ) -> None:
         random = np.random.default_rng(0)
         near = np.argwhere(ndimage.maximum_filter(fixed.any(3), 3))
@@ -108,6 +113,7 @@ class _Level:
         slopes = [ndimage.correlate1d(moving, [-0.5, 0, 0.5], i, mode="nearest") for i in range(3)]
         self.moving = np.ascontiguousarray(np.stack([moving, *slopes], axis=-1))
         self.to_voxels, self.frame = np.linalg.inv(moving_affine), frame
+        self.ignored = None if ignored is None else np.ascontiguousarray(ignored, np.float32)
 
     def cost(self, transform: np.ndarray) -> float:
         """The share of the moving image's variance that is left unexplained."""
@@ -132,7 +138,7 @@ class _Level:
         """The cost, and the Gauss-Newton step."""
         matrix = (self.to_voxels @ transform @ self.frame)[:3]
         voxels = self.points @ matrix.T
-        seen = within(self.moving.shape, voxels)
+        seen = counted(self.moving.shape, voxels, self.ignored)
         if seen.mean() < 0.05:
             return np.inf, np.zeros(len(motions))
         points, design = self.points[seen], self.design[seen]
@@ -165,7 +171,7 @@ def extent(image: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _blur(image: np.ndarray, affine: np.ndarray, millimetres: float) -> np.ndarray:
     sigmas = np.maximum(millimetres / voxel_sizes(affine), 0.5)
-    return ndimage.gaussian_filter(image, (*sigmas, 0), mode="nearest", truncate=2.5)
+    return gaussian(image, sigmas)
 
 
 def contrast_basis(samples: np.ndarray) -> np.ndarray:

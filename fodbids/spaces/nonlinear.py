@@ -12,7 +12,8 @@ from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage
 
 from fodbids.spaces.affine import contrast_basis, extent
-from fodbids.spaces.sampling import grid_points, interpolate, pull, within
+from fodbids.spaces.filters import box, gaussian
+from fodbids.spaces.sampling import counted, grid_points, interpolate, pull
 
 JACOBIAN_LIMITS = (0.25, 4.0)
 
@@ -25,6 +26,7 @@ _STEP = 0.6
 _STEP_SIGMA, _TOTAL_SIGMA = 1.4, 0.85
 _FLAT = 0.1  # added to a window's variance, as a share of the image's, so that noise pulls little
 _CHECK_EVERY = 5
+_TAINTED = 0.1  # a coarse voxel is ignored if this much of it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +69,13 @@ def deform(
     moving_affine: np.ndarray,
     transform: np.ndarray,
     weights: tuple[float, ...],
+    ignored: np.ndarray | None = None,
 ) -> Deformation:
     """The deformation of the fixed world after which `transform` best aligns two images.
 
     Both are (X, Y, Z, channels) and zero outside the brain; `weights` has one entry for each
-    moving channel. Points outside the moving image's field of view pull on nothing.
+    moving channel. Points outside the moving image's field of view pull on nothing, nor do its
+    `ignored` voxels.
     """
     fixed = np.concatenate([fixed, fixed.any(3, keepdims=True)], axis=3, dtype=np.float32)
     radius, voxel = extent(fixed, fixed_affine)[1], voxel_sizes(fixed_affine).min()
@@ -92,10 +96,13 @@ def deform(
             _coarsened(moving, moving_affine, size * scale),
             np.linalg.inv(moving_affine) @ transform @ grid,
             voxels + shifts,
+            None
+            if ignored is None
+            else _coarsened(ignored, moving_affine, size * scale) > _TAINTED,
         )
         for iteration in range(1, iterations + 1):
             step = level.step(voxels + shifts, np.array(weights, np.float32))
-            shifts = _smooth(step + interpolate(shifts, voxels + step), _TOTAL_SIGMA)
+            shifts = gaussian(step + interpolate(shifts, voxels + step), _TOTAL_SIGMA)
             if iteration % _CHECK_EVERY == 0:
                 shifts = relax(shifts)
     return Deformation(shifts, grid)
@@ -109,8 +116,8 @@ def relax(shifts: np.ndarray) -> np.ndarray:
         beyond = (change < JACOBIAN_LIMITS[0]) | (change > JACOBIAN_LIMITS[1])
         if not beyond.any():
             return shifts
-        near = _smooth(ndimage.maximum_filter(beyond, 5)[1:-1, 1:-1, 1:-1, None] * np.float32(1), 1)
-        shifts = shifts + near * (_smooth(shifts, 1.2) - shifts)
+        near = gaussian(box(beyond, 5)[1:-1, 1:-1, 1:-1, None] > 0, 1)
+        shifts = shifts + near * (gaussian(shifts, 1.2) - shifts)
         attempt += 1
         if attempt > 15:  # A knot that smoothing does not undo goes as the whole field shrinks.
             shifts *= 0.9
@@ -120,12 +127,17 @@ class _Level:
     """The images at one voxel size. `fixed` has its outline as the last channel."""
 
     def __init__(
-        self, fixed: np.ndarray, moving: np.ndarray, to_moving: np.ndarray, start: np.ndarray
+        self,
+        fixed: np.ndarray,
+        moving: np.ndarray,
+        to_moving: np.ndarray,
+        start: np.ndarray,
+        ignored: np.ndarray | None,
     ) -> None:
-        self.to_moving = to_moving.astype(np.float32)
+        self.to_moving, self.ignored = to_moving.astype(np.float32), ignored
         voxels = self._in_moving(start)
         near = ndimage.maximum_filter(fixed[..., -1] > 0.1, 3)
-        self.counted = near & within(moving.shape, voxels)
+        self.counted = near & counted(moving.shape, voxels, ignored)
         values, basis = interpolate(moving, voxels[self.counted]), contrast_basis(fixed[near])
         seen = basis[self.counted[near]]
         self.fixed = np.zeros((*near.shape, moving.shape[3]), np.float32)
@@ -148,9 +160,9 @@ class _Level:
         gain = (
             self.fixed * _windowed(a) - moved * _windowed(b) - _windowed(a * self.mean - b * mean)
         )
-        gain *= weights * within(self.moving.shape, voxels)[..., None]
+        gain *= weights * counted(self.moving.shape, voxels, self.ignored)[..., None]
         slopes = np.gradient(moved, axis=(0, 1, 2))
-        step = _smooth(
+        step = gaussian(
             np.stack([np.einsum("...c,...c", gain, slope) for slope in slopes], -1), _STEP_SIGMA
         )
         length = np.sqrt(np.einsum("...c,...c", step, step))
@@ -171,15 +183,11 @@ def _determinants(shifts: np.ndarray) -> np.ndarray:
 def _coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:
     """An image as blurred as one with voxels of this size."""
     sigmas = 0.45 * np.sqrt(np.maximum((size / voxel_sizes(affine)) ** 2 - 1, 0))
-    return ndimage.gaussian_filter(image.astype(np.float32), (*sigmas, 0), mode="nearest")
-
-
-def _smooth(image: np.ndarray, sigma: float) -> np.ndarray:
-    return ndimage.gaussian_filter(image, sigma, mode="nearest", truncate=2.5, axes=(0, 1, 2))
+    return gaussian(image, sigmas, truncate=4)
 
 
 def _windowed(image: np.ndarray) -> np.ndarray:
-    return ndimage.uniform_filter(image, _WINDOW, mode="nearest", axes=(0, 1, 2))
+    return box(image, _WINDOW)
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

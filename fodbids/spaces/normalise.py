@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
-from scipy import ndimage
 
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.spaces.affine import extent, register
+from fodbids.spaces.filters import gaussian
 from fodbids.spaces.nonlinear import deform
 from fodbids.spaces.reorient import reorient
 from fodbids.spaces.sampling import grid_points, pull
@@ -48,19 +48,25 @@ def anatomy(b0: np.ndarray, fa: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def normalise(
-    scan: np.ndarray, affine: np.ndarray, template: np.ndarray, brain: np.ndarray, grid: np.ndarray
+    scan: np.ndarray,
+    affine: np.ndarray,
+    template: np.ndarray,
+    brain: np.ndarray,
+    grid: np.ndarray,
+    ignored: np.ndarray | None = None,
 ) -> Registration:
     """Register a scan's `anatomy` to a template's (X, Y, Z, contrasts) images and brain mask.
 
     The affine is what is judged, since a deformation makes almost any two outlines agree.
-    One that is not plausible is not refined.
+    One that is not plausible is not refined. The scan's `ignored` voxels count in neither.
     """
-    transform = register(template, grid, scan, affine, "affine")
+    transform = register(template, grid, scan, affine, "affine", ignored)
     facts = _judge(np.any(scan, axis=3), affine, transform, brain, grid)
     there = grid_points(brain.shape, grid)
     back = grid_points(scan.shape, np.linalg.inv(transform) @ affine)
     if facts["Plausible"]:
-        bend = deform(template, grid, _without_rim(scan, affine), affine, transform, _WEIGHTS)
+        faded = _without_rim(scan, affine)
+        bend = deform(template, grid, faded, affine, transform, _WEIGHTS, ignored)
         there, back, change = bend.forward(there), bend.backward(back), bend.volume_change()
         facts["Jacobian"] = [round(float(value), 3) for value in (change.min(), change.max())]
     there, back = apply_affine(transform, there).astype(np.float32), back.astype(np.float32)
@@ -93,7 +99,7 @@ def warp_fod(
 def _without_rim(scan: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """Fade out FA towards the mask's edge, where noise and motion pass for white matter."""
     sigmas = _RIM * extent(scan, affine)[1] / voxel_sizes(affine)
-    depth = ndimage.gaussian_filter(scan.any(3).astype(np.float32), sigmas, mode="nearest")
+    depth = gaussian(scan.any(3), sigmas, truncate=4)
     return np.stack([scan[..., 0], scan[..., 1] * np.clip((depth - 0.6) / 0.35, 0, 1)], -1)
 
 

@@ -6,6 +6,7 @@ position, in mm, at which the other image is read: what MRtrix3 calls a deformat
 
 import numpy as np
 from nibabel.affines import apply_affine
+from numba import uint64
 
 from fodbids.kernels import njit
 
@@ -36,7 +37,14 @@ def pull(volume: np.ndarray, affine: np.ndarray, points: np.ndarray) -> np.ndarr
 
 def within(shape: tuple[int, ...], voxels: np.ndarray) -> np.ndarray:
     """Which of (..., 3) voxel coordinates lie in an image's field of view."""
-    return np.all((voxels >= -0.5) & (voxels < np.array(shape[:3]) - 0.5), axis=-1)
+    x, y, z = ((voxels[..., i] >= -0.5) & (voxels[..., i] < shape[i] - 0.5) for i in range(3))
+    return x & y & z
+
+
+def counted(shape: tuple[int, ...], voxels: np.ndarray, ignored: np.ndarray | None) -> np.ndarray:
+    """Which of (..., 3) voxel coordinates are in view, and touch no voxel that is `ignored`."""
+    seen = within(shape, voxels)
+    return seen if ignored is None else seen & (interpolate(ignored, voxels) == 0)
 
 
 def interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
@@ -49,9 +57,9 @@ def interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 @njit(cache=True, nogil=True, inline="always")
 def _cell(position: float, size: int) -> tuple[int, int, np.float32]:
     """The voxels on either side of a position, and the share of the second. NaN reads voxel 0."""
-    inside = min(position, size - 1.0) if position > 0 else 0.0
+    inside = min(position, np.float32(size - 1)) if position > 0 else np.float32(0)
     low = int(inside)
-    return low, min(low + 1, size - 1), np.float32(inside - low)
+    return uint64(low), uint64(min(low + 1, size - 1)), inside - np.float32(low)
 
 
 @njit(cache=True, nogil=True)

@@ -29,13 +29,15 @@ def tissue(points):
     return white, np.linalg.norm(points / [50, 60, 46], axis=-1) < 1
 
 
-def register(slices=slice(None), scan_axes=SAGITTAL):
+def register(slices=slice(None), scan_axes=SAGITTAL, lesion=None, ignored=None):
     white, brain = tissue(grid_points(SHAPE, GRID))
     template = ((3 - 2 * white) * brain)[..., None]  # white matter is dark in it
     white, mask = tissue(to_template(grid_points(SHAPE, SAGITTAL)))
     noise = np.random.default_rng(1).normal(0, 0.02, (*SHAPE, 2))
     scan = (np.stack([2 - white, 0.1 + 0.6 * white], -1) + noise) * mask[..., None]
-    return normalise(scan[:, slices], scan_axes, template, brain, GRID), brain
+    if lesion is not None:
+        scan[lesion] = np.roll(scan, 2, 0)[lesion]
+    return normalise(scan[:, slices], scan_axes, template, brain, GRID, ignored), brain
 
 
 def misses(points, where):
@@ -56,6 +58,17 @@ def test_a_known_warp_is_recovered_across_contrasts_and_axis_orders(registered):
     assert found.facts["Plausible"] and found.facts["Nonlinear"]
     assert misses(grid_points(SHAPE, found.transform @ GRID), brain).mean() > 4
     assert misses(found.warp, brain).mean() < 1.8
+
+
+def test_ignored_voxels_do_not_pull(registered):
+    """The lesion holds tissue from 8 mm away, which a registration would follow."""
+    lesion = np.linalg.norm(grid_points(SHAPE, SAGITTAL) - [15, 10, 0], axis=-1) < 22
+    near = np.linalg.norm(grid_points(SHAPE, GRID) - to_template(np.array([15, 10, 0])), axis=-1)
+    misled, spared = (
+        misses(register(lesion=lesion, ignored=ignored)[0].warp, near < 16).mean()
+        for ignored in (None, lesion)
+    )
+    assert spared < 0.7 * misled
 
 
 def test_the_warps_undo_each_other_and_do_not_fold(registered):

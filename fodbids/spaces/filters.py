@@ -1,0 +1,63 @@
+"""Smoothing of (X, Y, Z, channels) images, as `scipy.ndimage` does it with mode="nearest".
+
+A registration spends most of its time here, and these loops are several times as fast.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fodbids.kernels import njit
+
+
+def gaussian(image: np.ndarray, sigma: float | np.ndarray, truncate: float = 2.5) -> np.ndarray:
+    """Blur by a sigma in voxels, or by one for each axis."""
+    taps = []
+    for width in np.broadcast_to(sigma, 3):
+        radius = int(truncate * width + 0.5)
+        taps.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(width, 1e-9)) ** 2))
+    return _separable(image, taps)
+
+
+def box(image: np.ndarray, size: int) -> np.ndarray:
+    """The mean over a cube with an odd number of voxels a side."""
+    return _separable(image, [np.ones(size)] * 3)
+
+
+def _separable(image: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
+    x, y, z = ((tap / tap.sum()).astype(np.float32) for tap in taps)
+    rows = np.ascontiguousarray(image, np.float32).reshape(*image.shape[:2], -1)
+    out = np.zeros_like(rows)
+    _filter(rows, rows.shape[2] // image.shape[2], x, y, z, out)
+    return out.reshape(image.shape)
+
+
+@njit(cache=True, nogil=True)
+def _filter(
+    rows: np.ndarray, channels: int, x: np.ndarray, y: np.ndarray, z: np.ndarray, out: np.ndarray
+) -> None:
+    """`rows` is (X, Y, Z * channels). A plane at a time stays in the processor's cache."""
+    planes, count, length = rows.shape
+    margin = len(z) // 2 * channels
+    plane, row = np.empty((count, length), np.float32), np.empty(length + 2 * margin, np.float32)
+    for i in range(planes):
+        plane[:] = 0
+        for tap in range(len(x)):
+            _add(
+                plane.ravel(), x[tap], rows[min(max(i + tap - len(x) // 2, 0), planes - 1)].ravel()
+            )
+        for j in range(count):
+            row[:] = 0
+            for tap in range(len(y)):
+                _add(row[margin:], y[tap], plane[min(max(j + tap - len(y) // 2, 0), count - 1)])
+            for n in range(margin):
+                row[margin - 1 - n] = row[margin - 1 - n + channels]
+                row[margin + length + n] = row[margin + length + n - channels]
+            for tap in range(len(z)):
+                _add(out[i, j], z[tap], row[tap * channels : tap * channels + length])
+
+
+@njit(cache=True, nogil=True)
+def _add(total: np.ndarray, weight: np.float32, values: np.ndarray) -> None:
+    for n in range(len(values)):
+        total[n] += weight * values[n]
