@@ -1,4 +1,4 @@
-"""Find a template in a TemplateFlow folder, downloading it only on request.
+"""Find a template: the one in nilearn's wheel, or one in a TemplateFlow folder.
 
 The folder is searched directly, because importing TemplateFlow's client writes to it, which
 fails where it is mounted read-only.
@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from itertools import filterfalse
 from pathlib import Path
 
@@ -17,10 +18,13 @@ from platformdirs import user_cache_dir
 
 from fodbids.errors import InputError
 from fodbids.io.derivatives import write_text
-from fodbids.io.images import load_image
+from fodbids.io.images import load_image, open_image
 from fodbids.io.locks import holding
 from fodbids.io.naming import entities
 from fodbids.io.text import require_content
+
+OFFLINE_SPACE = "MNI152NLin2009aSym"
+"""The template that is installed with nilearn. Its images are T1w, white and grey matter."""
 
 _SPEC = re.compile(r"[A-Za-z0-9]+(:(res|cohort)-[A-Za-z0-9]+)*")
 _CONTRASTS = ("T1w", "T2w", "T2star", "UNIT1")
@@ -29,25 +33,52 @@ _USUAL_RESOLUTION = "2"
 
 @dataclass(frozen=True)
 class Template:
-    """Images of one template on one grid; `label` is `NAME[_cohort-N][_res-N]`."""
+    """Images of one template on one grid; `label` is `NAME[_cohort-N][_res-N]`.
+
+    With `halved`, the template has half the resolution of its files.
+    """
 
     label: str
     images: tuple[Path, ...]
     mask: Path
+    halved: bool = False
 
-    def load(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The (X, Y, Z, contrasts) images, zero outside the brain; its mask; and the affine."""
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of its grid."""
+        return tuple(
+            (size + 1) // 2 if self.halved else size for size in open_image(self.mask).grid
+        )
+
+    def brain(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its brain mask, and the affine."""
         values, affine = load_image(self.mask)
         mask = values > 0.5
         if mask.ndim != 3 or not mask.any():
             raise InputError(f"{self.mask} is not a 3D mask with any voxel set")
-        channels = []
+        if self.halved:
+            return _halve(mask) > 0.5, affine @ np.diag([2, 2, 2, 1])
+        return mask, affine
+
+    def load(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (X, Y, Z, contrasts) images, zero outside the brain; its mask; and the affine."""
+        (mask, affine), stored, channels = self.brain(), open_image(self.mask), []
         for path in self.images:
             image, image_affine = load_image(path)
-            if image.shape != mask.shape or not np.allclose(image_affine, affine, atol=1e-2):
+            if image.shape != stored.grid or not np.allclose(
+                image_affine, stored.affine, atol=1e-2
+            ):
                 raise InputError(f"{path} is not on the grid of {self.mask.name}")
-            channels.append(np.nan_to_num(image) * mask)
+            channels.append(np.nan_to_num(_halve(image) if self.halved else image) * mask)
         return np.stack(channels, -1), mask, affine
+
+
+def _halve(image: np.ndarray) -> np.ndarray:
+    """Every second voxel, with half the weight given to its neighbours."""
+    for _ in range(3):
+        padded = np.pad(image, [(1, 1), (0, 0), (0, 0)], "edge").astype(np.float32, copy=False)
+        image = np.moveaxis((padded[:-2:2] + 2 * padded[1:-1:2] + padded[2::2]) / 4, 0, -1)
+    return np.ascontiguousarray(image)
 
 
 def space_label(spec: str) -> str:
@@ -74,6 +105,8 @@ def find_template(spec: str, *, fetch: bool = False) -> Template:
     """The template named as `NAME[:res-N][:cohort-N]`, once its files are known to load."""
     label = space_label(spec)
     name, asked = label.partition("_")[0], entities(label)
+    if name == OFFLINE_SPACE:
+        return _offline_template(label, asked)
     home = templateflow_home()
     if fetch:
         download(name, lambda folder: _offered(folder, asked))
@@ -92,6 +125,23 @@ def find_template(spec: str, *, fetch: bool = False) -> Template:
             f"template {spec} is damaged; run once with --fetch-templates: {error}"
         ) from error
     return template
+
+
+def _offline_template(label: str, asked: dict[str, str]) -> Template:
+    """Importing nilearn would take seconds, so only its folder is looked up."""
+    resolution = _number(asked.get("res", _USUAL_RESOLUTION))
+    if "cohort" in asked or resolution not in ("1", "2"):
+        raise InputError(f"template {OFFLINE_SPACE} has res-1 and res-2, and no cohorts")
+    package = find_spec("nilearn")
+    folder = Path(package.origin).parent if package and package.origin else Path("nilearn")
+    images = tuple(
+        folder / f"datasets/data/mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+        for kind in ("t1", "wm", "gm")
+    )
+    if absent := [path for path in images if not _has_content(path)]:
+        raise InputError(f"{absent[0]}: template {OFFLINE_SPACE} needs it; install nilearn again")
+    # The T1w is zero outside the brain, and so serves as the mask.
+    return Template(label, images, images[0], halved=resolution == "2")
 
 
 def _has_content(path: Path) -> bool:

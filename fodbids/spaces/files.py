@@ -106,9 +106,10 @@ class InTemplate:
         if self.target == self.names:
             raise InputError("the input is in that space already, and so are its outputs")
         inside, affine = load_image(mask)
-        brain, grid = load_image(self.template.mask)
-        points = _load_like(warp, self.template.mask)
-        return points, grid, coverage(inside > 0, affine, points, brain > 0.5)
+        (brain, grid), (points, placed) = self.template.brain(), load_image(warp)
+        if points.shape[:3] != brain.shape or not same_grid(brain.shape, placed, grid):
+            raise InputError(f"{warp}: is not on the grid of {self.template.label}")
+        return points, grid, coverage(inside > 0, affine, points, brain)
 
     def _write(
         self,
