@@ -19,6 +19,10 @@ from fodbids.io import sidecars
 from fodbids.io.derivatives import MaskedImage
 from fodbids.io.naming import RunNames
 from fodbids.settings import PeakSettings
+from fodbids.statistics.density import bias_field
+from fodbids.tractography.tissues import fibre_density
+
+_IN_RESPONSE_UNITS = ("deep", "csd", "msmt")  # the others' fODFs say nothing of the fibres' amount
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,7 @@ def fit_model(
     workers: Workers,
 ) -> Fitted:
     """Estimate fODFs from the shells that the model takes, and find their peaks."""
+    bias = bias_field(scan, calibration) if model in _IN_RESPONSE_UNITS else None
     if MODELS[model].shells == "single" and len(scan.gradients.weighted_shells) > 1:
         scan = scan.take(np.isin(scan.gradients.shells, (0, single_shell)))
     weights = weights_for(
@@ -69,6 +74,8 @@ def fit_model(
     found = extract_peaks(fit.sh, peaks, workers, seed)
     odi = workers.map(lambda part: metrics.odi(fit.sh[part], found[part]), len(found), 8192)
     maps = {"odi": np.nan_to_num(np.concatenate(odi)), **fit.maps}
+    if bias is not None:
+        maps |= {"bias": bias, "fdnorm": fibre_density(fit.sh) / bias}
     if fit.cones:
         maps["uncertainty"] = fit.cones(found)
     shells = list(scan.gradients.weighted_shells)

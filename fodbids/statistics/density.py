@@ -1,0 +1,84 @@
+"""The field that makes fibre density comparable across a brain and between people.
+
+As in MRtrix3's mtnormalise, a polynomial and one brightness per tissue are fitted
+together, so that the field cannot stand in for a tissue. Unlike there, white matter does not set
+the scale: an fODF is in units of the scan's own fibres, and would hide a loss that they all share.
+"""
+
+import numpy as np
+from nibabel.affines import voxel_sizes
+from numpy.polynomial import legendre, polynomial
+
+from fodbids.core.calibration import Calibration
+from fodbids.core.scan import Gradients, Scan
+from fodbids.core.tensor import fit_tensors, tensor_shells
+
+_DEGREE = 3  # as in mtnormalise
+_SAMPLE = 10_000  # voxels
+_ROUNDS = 8
+_STIFFNESS = 0.1  # a coefficient of 1 costs as much as this many voxels that are off by a factor e
+_OUTLYING = 4.685  # Tukey's biweight, in robust standard deviations
+_STICK = 2e-3  # diffusivity along the fibres that define the unit, mm^2/s
+_HEALTHY = 0.4  # their signal at b=0 as a share of grey matter's, so that white matter is near 1
+
+
+def bias_field(scan: Scan, calibration: Calibration) -> np.ndarray:
+    """(V,) what to divide fODFs by that were deconvolved with the calibration's response."""
+    some = slice(None, None, len(scan.signal) // _SAMPLE + 1)
+    signal = scan.signal[some]
+    shares = _tissue_shares(signal, scan.gradients)
+    places = np.argwhere(scan.mask)
+    low, high, sizes = places.min(0), places.max(0) + 1, voxel_sizes(scan.affine)
+    step = 2 * sizes / ((high - low) * sizes).max()  # a slab stays thin, so its field stays flat
+    axes = [(np.arange(n) - (n - 1) / 2) * size for n, size in zip(high - low, step, strict=True)]
+    used = np.indices((_DEGREE + 1,) * 3).sum(0) <= _DEGREE
+    x, y, z = (axis[index] for axis, index in zip(axes, (places[some] - low).T, strict=True))
+    basis = polynomial.polyvander3d(x, y, z, [_DEGREE] * 3)[:, used.ravel()]
+    coefficients = np.zeros(used.shape)
+    coefficients[used] = _fit(signal[:, scan.gradients.is_b0].mean(1), shares, basis)
+    inside = scan.mask[tuple(map(slice, low, high))]
+    grey = np.exp(polynomial.polygrid3d(*axes, coefficients)[inside])
+    return (grey * _unit(calibration)).astype(np.float32)
+
+
+def _fit(b0: np.ndarray, shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Coefficients of the log of grey matter's brightness, by robust Gauss-Newton steps."""
+    logs = np.log(np.maximum(b0, 1e-3 * b0.mean() + 1e-30))
+    solid = (1 - shares[:, 2]) ** 2  # fluid pulsates and rings, and bone in the mask passes for it
+    found = np.zeros(basis.shape[1] + 2)  # then the log brightness of fibres and of fluid
+    found[0] = np.median(logs)
+    prior = np.diag(np.r_[1e-9, np.full(len(found) - 1, _STIFFNESS)])
+    for done in range(_ROUNDS):
+        parts = shares * np.exp([found[-2], 0, found[-1]]) + 1e-9
+        mixed = parts.sum(1)
+        left = logs - basis @ found[:-2] - np.log(mixed)
+        spread = max(1.4826 * np.median(np.abs(left[solid >= np.median(solid)])), 0.02)
+        weights = solid * np.maximum(1 - (done > 1) * (left / (_OUTLYING * spread)) ** 2, 0) ** 2
+        slopes = np.column_stack([basis, parts[:, ::2] / mixed[:, None]])
+        weighted = slopes.T * weights
+        found += np.linalg.solve(weighted @ slopes + prior, weighted @ left - prior @ found)
+    return found[:-2]
+
+
+def _tissue_shares(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Rough (V, 3) shares of fibres, grey matter and fluid.
+
+    They come from the tensor, which no shading changes. A model's own maps take dark for fluid.
+    """
+    volumes = np.isin(gradients.shells, (0, *tensor_shells(gradients)))
+    tensors = fit_tensors(signal[:, volumes], gradients.take(volumes))
+    fluid = np.interp(tensors.md / max(np.percentile(tensors.md, 30), 1e-30), (1, 4), (0, 1))
+    white = np.interp(tensors.fa, (0.15, 0.4), (0, 1))
+    return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
+
+
+def _unit(calibration: Calibration) -> float:
+    """The anisotropic signal of healthy fibres beside grey matter of 1, over the response's.
+
+    The mean over directions would not do, since whatever replaces axons adds to it.
+    """
+    cosines, weights = legendre.leggauss(32)
+    stick = np.exp(-_STICK * np.outer(calibration.shells[1:], cosines**2))
+    second = np.sqrt(5 * np.pi) * stick @ (weights * legendre.legval(cosines, [0, 0, 1]))
+    response = max(-calibration.white[1:, 1].sum(), 1e-3 * calibration.white[0, 0], 1e-30)
+    return float(-_HEALTHY * second.sum() / response)
