@@ -23,7 +23,7 @@ class FitInputSpec(StepInputSpec):
     fod_file = File(exists=True, desc="MRtrix3's basis, world frame")
     mask_file = File(exists=True)
     peaks_file = File(exists=True, desc="by default, the fODFs' maxima")
-    map_files = InputMultiObject(File(exists=True), desc="those named param-wm, -gm, -csf are used")
+    map_files = InputMultiObject(File(exists=True), desc="its tissue maps and bias field are used")
 
 
 class FitStep(Step):
@@ -53,7 +53,7 @@ class FitStep(Step):
             entities(path.name).get("param"): path
             for path in map(Path, self.inputs.map_files or ())
         }
-        maps = {name: masked(paths[name]) for name in TISSUES if name in paths}
+        maps = {name: masked(paths[name]) for name in (*TISSUES, "bias", "fdnorm") if name in paths}
         return Fitted(sh, peaks, mask, affine, maps)
 
     def volume(self, name: str, fit: Fitted) -> np.ndarray:

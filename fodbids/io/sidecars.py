@@ -11,6 +11,10 @@ _WORLD = {"EncodingAxis": 3, "Reference": "xyz"}
 _PARAMETERS = {
     "fa": ("Fractional anisotropy", None),
     "md": ("Mean diffusivity", "mm^2/s"),
+    "ad": ("Axial diffusivity: the tensor's largest eigenvalue", "mm^2/s"),
+    "rd": ("Radial diffusivity: the mean of the tensor's other two eigenvalues", "mm^2/s"),
+    "bias": ("Coil shading and the scan's scale: divide the fODF by it to compare people", None),
+    "fdnorm": ("Normalised fibre density: the fODF's integral over the bias field", None),
     "odi": ("Orientation dispersion index of the strongest lobe; 0 where there is none", None),
     "uncertainty": ("Half-angle of the 90 % cone of each peak; 0 where there is none", "degrees"),
     "gm": ("Grey-matter signal fraction", None),
