@@ -1,0 +1,190 @@
+"""Read bundle definitions from TOML, and choose among them."""
+
+import math
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fodbids.bundles.definitions import Box, Definition, Mask, Region, mirrored, routes_of
+from fodbids.errors import InputError
+from fodbids.io.images import load_image
+from fodbids.io.text import read_text
+
+BUILT_IN = Path(__file__).parents[2] / "data" / "bundles.toml"
+
+_KEYS = ("title", "anatomy", "midline", "course", "branches", "start", "end", "through", "avoid")
+_TEMPLATE_BOUNDS = np.array([[-80, -115, -75], [80, 85, 90]])  # a little beyond its brain
+_RADII = (1, 40)
+_LEAST_LENGTH, _MOST_BRANCHES, _MOST_THROUGH = 10, 20, 12
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some bundles of a file of definitions; without `names`, all of them.
+
+    `masks` are the images that the file names, which count for a run's fingerprint.
+    """
+
+    names: tuple[str, ...] = ()
+    file: Path = BUILT_IN
+    masks: tuple[Path, ...] = ()
+
+    def load(self) -> tuple[Definition, ...]:
+        """The definitions, in the file's order."""
+        return _chosen(read_definitions(self.file), self.names)
+
+
+def select_bundles(names: Sequence[str] = (), file: str | Path | None = None) -> Selection:
+    """Bundles named as `AF` or `AF_L`, once their definitions are known to be sound."""
+    path, masks = Path(file).expanduser().absolute() if file else BUILT_IN, list[Path]()
+    chosen = _chosen(read_definitions(path, masks), [names] if isinstance(names, str) else names)
+    return Selection(tuple(one.name for one in chosen), path, tuple(masks))
+
+
+def read_definitions(
+    path: Path = BUILT_IN, masks: list[Path] | None = None
+) -> tuple[Definition, ...]:
+    """Both sides of every bundle in a file. The images that it names are added to `masks`."""
+    text = "\n".join(read_text(path).splitlines()).replace("\N{MINUS SIGN}", "-")
+    try:
+        entries = tomllib.loads(re.sub(r"""("[^"\n]*")|\xa0""", lambda m: m[1] or " ", text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML ({error})") from error
+    if not entries:
+        raise InputError(f"{path}: defines no bundle")
+    if len({tract.lower() for tract in entries}) < len(entries):
+        raise InputError(f"{path}: two bundles' names differ only in case")
+    found: list[Definition] = []
+    for tract, entry in entries.items():
+        try:
+            found += _both_sides(
+                tract, entry, _Regions(path.parent, [] if masks is None else masks)
+            )
+        except InputError as error:
+            raise InputError(f"{path}: [{tract}] {error}") from None
+    return tuple(found)
+
+
+def _chosen(definitions: Sequence[Definition], names: Sequence[str]) -> tuple[Definition, ...]:
+    def labels(one: Definition) -> set[str]:
+        return {one.tract.lower(), one.name.lower()}
+
+    for name in names:
+        if not any(name.lower() in labels(one) for one in definitions):
+            offered = " ".join(dict.fromkeys(one.tract for one in definitions))
+            raise InputError(
+                f"there is no bundle {name!r}; choose from {offered}, and add _L or _R for one side"
+            )
+    asked = {name.lower() for name in names}
+    return tuple(one for one in definitions if not asked or asked & labels(one))
+
+
+@dataclass(frozen=True)
+class _Regions:
+    """Reads the regions of a file in `folder`, and lists the `masks` among them."""
+
+    folder: Path
+    masks: list[Path]
+
+    def read(self, key: str, value: Any) -> Region:
+        parts = value if isinstance(value, list) else [value]
+        return tuple(self._mask(p) if isinstance(p, str) else _box(key, p) for p in parts)
+
+    def _mask(self, name: str) -> Mask:
+        self.masks.append(path := self.folder / Path(name).expanduser())
+        values, affine = load_image(path)
+        if values.size != math.prod(values.shape[:3]) or not (values > 0.5).any():
+            raise InputError(f"{path}: is not a 3D mask with any voxel above 0.5")
+        return Mask(values.reshape(values.shape[:3]) > 0.5, affine)
+
+
+def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
+    if not isinstance(entry, Mapping) or not re.fullmatch("[A-Za-z0-9]+", tract):
+        raise InputError("must be a table whose name has only letters and digits")
+    if unknown := [key for key in entry if key not in _KEYS]:
+        raise InputError(f"has the key {unknown[0]!r}; the keys are {', '.join(_KEYS)}")
+    if not isinstance(midline := entry.get("midline", False), bool):
+        raise InputError("midline must be true or false")
+    course = _polyline("course", entry.get("course"))
+    branches = [_polyline("each branch", way) for way in _list(entry, "branches", _MOST_BRANCHES)]
+    left = course[:, 0].mean() < 0
+    one = Definition(
+        tract,
+        "L" if left else "R",
+        str(entry.get("title", tract)),
+        str(entry.get("anatomy", "")),
+        routes_of(course, branches, midline=midline),
+        **{key: regions.read(key, entry.get(key, [])) for key in ("start", "end", "avoid")},
+        through=tuple(regions.read("through", r) for r in _list(entry, "through", _MOST_THROUGH)),
+    )
+    if min(len(route.points) for route in one.routes) < _LEAST_LENGTH:
+        raise InputError(f"has a course or branch that is shorter than {_LEAST_LENGTH} mm")
+    if midline:
+        if course[0, 0] != 0 or one.start:
+            raise InputError("crosses the midline, so its course starts at x = 0, and has no start")
+        end = mirrored(one.end) if left else one.end
+        one = replace(
+            one,
+            hemi="",
+            start=mirrored(end),
+            end=end,
+            through=(*one.through, *map(mirrored, one.through)),
+            avoid=one.avoid + mirrored(one.avoid),
+        )
+    _require_on_course(one)
+    return [one] if midline else sorted([one, one.mirrored()], key=lambda side: side.hemi)
+
+
+def _require_on_course(one: Definition) -> None:
+    """A region in another space or on the other side would silently leave the bundle missing."""
+    points = np.vstack([route.points for route in one.routes])
+    margin = max(route.radii.max() for route in one.routes)
+    for key, regions in (("start", [one.start]), ("end", [one.end]), ("through", one.through)):
+        for region in filter(None, regions):
+            if not any(part.contains(points, margin).any() for part in region):
+                raise InputError(f"has a region under {key!r} that its course does not come near")
+
+
+def _list(entry: Mapping[str, Any], key: str, most: int) -> list[Any]:
+    if not isinstance(value := entry.get(key, []), list) or len(value) > most:
+        raise InputError(f"{key} must be a list in [ ], of at most {most}")
+    return value
+
+
+def _numbers(value: Any, count: int) -> bool:
+    kinds = [type(number) for number in value] if isinstance(value, list) else []
+    return len(kinds) == count and set(kinds) <= {int, float} and not np.isnan(value).any()
+
+
+def _polyline(what: str, value: Any) -> np.ndarray:
+    if not (isinstance(value, list) and len(value) > 1 and all(_numbers(p, 4) for p in value)):
+        raise InputError(f"{what} must be a list of two or more points [x, y, z, radius]")
+    points = np.array(value, float)
+    low, high = np.column_stack([_TEMPLATE_BOUNDS, _RADII])
+    if (beyond := ((points < low) | (points > high)).any(1)).any():
+        raise InputError(
+            f"{value[beyond.argmax()]} must be in the template's brain, in millimetres, with a "
+            f"radius from {_RADII[0]} to {_RADII[1]}"
+        )
+    if not np.diff(points[:, :3], axis=0).any(1).all():
+        raise InputError(f"{what} must not give a point twice in a row")
+    return points
+
+
+def _box(key: str, value: Any) -> Box:
+    if not (
+        isinstance(value, Mapping)
+        and value
+        and all(axis in ("x", "y", "z") and _numbers(span, 2) for axis, span in value.items())
+    ):
+        raise InputError(
+            f"{key}: a region is the name of a NIfTI mask, or a box such as "
+            "{ x = [10, 20], z = [-5, 5] }"
+        )
+    low, high = np.sort([value.get(axis, [-np.inf, np.inf]) for axis in "xyz"]).T
+    return Box(low, high)
