@@ -1,0 +1,53 @@
+from functools import partial
+
+import numpy as np
+import pytest
+
+from fodbids.bundles.files.definitions import read_definitions
+from fodbids.core.sphere import axis_angle, lengths
+from fodbids.core.tensor import fit_tensors
+from fodbids.io.templates import OFFLINE_SPACE, find_template
+from fodbids.simulation.brain import simulate_brain
+
+
+@pytest.fixture(scope="session")
+def make_brain():
+    """`make_brain(seed=1, ...)` is `simulate_brain` with the offline template and all bundles."""
+    return partial(simulate_brain, find_template(OFFLINE_SPACE).load(), read_definitions())
+
+
+@pytest.fixture(scope="session")
+def brain(make_brain):
+    """A simulated brain with 3 mm voxels and 32 directions. Do not change its arrays."""
+    return make_brain()
+
+
+def fa(brain):
+    return fit_tensors(brain.scan.signal, brain.scan.gradients).fa
+
+
+def test_its_signal_follows_its_true_fibres_and_many_of_them_cross(brain):
+    sizes, white = lengths(brain.peaks), brain.tissues[:, 0] > 0.8
+    single = sizes[:, 0] > 0.85
+    axes = fit_tensors(brain.scan.signal[single], brain.scan.gradients).axis
+    assert np.median(axis_angle(axes, brain.peaks[single, 0])) < 4
+    assert 0.3 < np.mean(sizes[white, 1] > 0.2) < 0.8
+
+
+def test_its_bundles_lie_on_their_own_sides_and_run_their_own_ways(brain):
+    x, _, z = brain.template_points.T
+    assert len(brain.bundles) == len(read_definitions())
+    assert x[brain.bundles["AF_L"] > 0].max() < 0 < x[brain.bundles["AF_R"] > 0].min()
+    capsule = (brain.bundles["CST_L"] > 0.5) & (np.abs(z - 10) < 8)
+    assert np.median(axis_angle(brain.peaks[capsule, 0], np.array([0, 0, 1.0]))) < 25
+
+
+def test_damage_lowers_fa_in_one_bundle_only(brain, make_brain):
+    change = fa(make_brain(damage={"CST_L": 0.8})) - fa(brain)
+    assert change[brain.bundles["CST_L"] > 0.5].min() < -0.2
+    assert not change[brain.bundles["CST_L"] == 0].any()
+
+
+def test_each_seed_is_another_person(brain, make_brain):
+    other = make_brain(seed=1)
+    assert 0.03 < np.mean(other.scan.mask != brain.scan.mask) < 0.2
