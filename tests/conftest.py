@@ -1,10 +1,14 @@
 """Fixtures shared by every test."""
 
 import logging
+from functools import partial
 
 import pytest
 
+from fodbids.bundles.files.definitions import read_definitions
 from fodbids.io.raw_dataset import describe_dataset, write_scan
+from fodbids.io.templates import OFFLINE_SPACE, find_template
+from fodbids.simulation.brain import simulate_brain
 from fodbids.simulation.phantom import crossing_phantom
 
 
@@ -24,6 +28,18 @@ def phantom():
 @pytest.fixture(scope="session")
 def small():
     return crossing_phantom(size=14)
+
+
+@pytest.fixture(scope="session")
+def make_brain():
+    """`make_brain(seed=1, ...)` is `simulate_brain` with the offline template and all bundles."""
+    return partial(simulate_brain, find_template(OFFLINE_SPACE).load(), read_definitions())
+
+
+@pytest.fixture(scope="session")
+def brain(make_brain):
+    """A simulated brain with 3 mm voxels and 32 directions. Do not change its arrays."""
+    return make_brain()
 
 
 @pytest.fixture(scope="session")
