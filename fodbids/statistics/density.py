@@ -37,7 +37,7 @@ def bias_field(scan: Scan, calibration: Calibration) -> np.ndarray:
     coefficients = np.zeros(used.shape)
     coefficients[used] = _fit(signal[:, scan.gradients.is_b0].mean(1), shares, basis)
     inside = scan.mask[tuple(map(slice, low, high))]
-    grey = np.exp(polynomial.polygrid3d(*axes, coefficients)[inside])
+    grey = np.exp(polynomial.polygrid3d(axes[0], axes[1], axes[2], coefficients)[inside])
     return (grey * _unit(calibration)).astype(np.float32)
 
 

@@ -1,0 +1,308 @@
+"""From a formula and the scans' variables to linear models with one row for each subject.
+
+A subject's scans are not independent, so they are first summed up in one value: their mean, or
+if the tested term changes within subjects, their difference or slope. The same weights are applied
+to the design, so that the coefficients keep their meaning.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress, product
+
+import numpy as np
+from scipy import linalg, sparse
+
+from fodbids.errors import InputError
+from fodbids.statistics.formula import Formula, Term, parts_of
+from fodbids.statistics.variables import Variable, listed
+
+Visit = tuple[str, str]
+"""A subject and a session, which is empty if there are none."""
+
+LEAST_SUBJECTS = 3  # in each tested group, and beyond the model's coefficients
+_NEGLIGIBLE = 1e-7
+_DECISIVE = 0.5  # one subject's share of the information on the effect
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model of N subjects.
+
+    Attributes
+    ----------
+    contrasts : what each of the Q coefficients of `tested`, (N, Q), stands for.
+    nuisance : (N, K) orthonormal columns that span the other terms.
+    groups : (N,) the subjects' levels in the tested term; empty text if it has none.
+    within : whether the values are changes within subjects.
+    paired : whether the effect is that change itself, which no order of the subjects alters.
+    pooling : (R, scans) joins the scans that the formula does not tell apart. Sessions count alike.
+    weights : (N, R) makes a subject's value from those pooled ones.
+    """
+
+    subjects: tuple[str, ...]
+    contrasts: tuple[str, ...]
+    tested: np.ndarray
+    nuisance: np.ndarray
+    groups: np.ndarray
+    within: bool
+    paired: bool
+    pooling: sparse.csr_array
+    weights: sparse.csr_array
+
+    def reduce(self, values: np.ndarray) -> np.ndarray:
+        """(N, T) from the scans' (scans, T) values. NaN stays where a needed session has none."""
+        present = np.isfinite(values)
+        with np.errstate(invalid="ignore"):
+            pooled = self.pooling @ np.where(present, values, 0) / (self.pooling @ present)
+        return self.weights @ pooled
+
+    def basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal (N, K + Q) columns, and the (Q, Q) map from the last Q to the effects."""
+        own, scale = np.linalg.qr(_without(self.tested, self.nuisance))
+        signs = np.sign(scale.diagonal())
+        return np.hstack([self.nuisance, own * signs]), np.linalg.inv(scale * signs[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The `designs` of a formula: one, or one for each later level of a term within subjects.
+
+    `used` marks the scans that have every variable, and `variables` are of those alone.
+    """
+
+    designs: tuple[Design, ...]
+    used: np.ndarray
+    variables: Mapping[str, Variable]
+    warnings: tuple[str, ...]
+
+
+def build_model(
+    formula: Formula, variables: Mapping[str, Variable], visits: Sequence[Visit]
+) -> Model:
+    """The model of some scans. One that is singular or too small raises `InputError`."""
+    used, warnings = _complete(formula, variables, visits)
+    own = {name: variables[name].take(used) for name in formula.variables}
+    scans = _Scans([*compress(visits, used)], own, used)
+    _check_variables(formula, scans)
+    changing = tuple(name for name in formula.tested if scans.changes(name))
+    parts = range(scans.columns(changing).shape[1])
+    designs = tuple(_design(formula, scans, changing, part) for part in parts)
+    for design in designs:
+        warnings += _doubts(formula, design, scans)
+    return Model(designs, used, own, tuple(dict.fromkeys(warnings)))
+
+
+class _Scans:
+    """The scans' variables in R rows: one for a subject's scans that have the same values."""
+
+    def __init__(
+        self, visits: list[Visit], variables: dict[str, Variable], used: np.ndarray
+    ) -> None:
+        self.variables = variables
+        self.names, subject = np.unique([subject for subject, _ in visits], return_inverse=True)
+        visit = np.unique(visits, axis=0, return_inverse=True)[1]
+        values = [  # the runs of a session differ in figures such as motion
+            v.values if v.levels else (np.bincount(visit, v.values) / np.bincount(visit))[visit]
+            for v in variables.values()
+        ]
+        rows, row = np.unique(np.column_stack([subject, *values]), axis=0, return_inverse=True)
+        self.subject = rows[:, 0].astype(int)
+        self.values = dict(zip(variables, rows[:, 1:].T, strict=True))
+        marks = (1 / np.bincount(visit)[visit], (row, np.flatnonzero(used)))
+        self.pooling = sparse.csr_array(marks, (len(rows), len(used)))
+        self.rows = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(self.subject)) + 1)
+
+    def changes(self, name: str) -> bool:
+        values = self.values[name]
+        return any(np.ptp(values[rows]) > _NEGLIGIBLE * values.std() for rows in self.rows)
+
+    def columns(self, term: Term) -> np.ndarray:
+        """(R, C), with the last variable's levels running fastest."""
+        columns = np.ones((len(self.subject), 1))
+        for name in term:
+            values, levels = self.values[name][:, None], self.variables[name].levels
+            own = values == np.arange(1, len(levels)) if levels else values - values.mean()
+            columns = (columns[:, :, None] * own[:, None]).reshape(len(columns), -1)
+        return columns
+
+    def labels(self, term: Term) -> list[dict[str, str]]:
+        """What each variable is in each of the `columns`."""
+
+        def steps(name: str) -> list[str]:
+            levels = self.variables[name].levels
+            return [f"{name}: {level} vs {levels[0]}" for level in levels[1:]] or [name]
+
+        return [dict(zip(term, each, strict=True)) for each in product(*map(steps, term))]
+
+
+def _complete(
+    formula: Formula, variables: Mapping[str, Variable], visits: Sequence[Visit]
+) -> tuple[np.ndarray, list[str]]:
+    used, warnings = np.ones(len(visits), bool), []
+    for name in formula.variables:
+        lacking = np.isnan(variables[name].values)
+        if lacking.all():
+            raise InputError(f"no scan has a value of {name}")
+        if who := sorted({" ".join(visit).strip() for visit in compress(visits, lacking)}):
+            warnings.append(f"Left out for having no value of {name}: {listed(who)}.")
+        used &= ~lacking
+    if not used.any():
+        raise InputError(f"no scan has a value of each of {', '.join(formula.variables)}")
+    return used, warnings
+
+
+def _check_variables(formula: Formula, scans: _Scans) -> None:
+    """Refuse a term that is constant, or that others add up to."""
+    for name, variable in scans.variables.items():
+        if not np.ptp(variable.values):
+            value = variable.levels[0] if variable.levels else f"{variable.values[0]:g}"
+            raise InputError(f"{name} is {value} in every scan; take it out of the formula")
+        if len(variable.levels) > max(len(scans.names) / 2, LEAST_SUBJECTS) and not scans.changes(
+            name
+        ):
+            raise InputError(
+                f"{name} has {len(variable.levels)} levels for {len(scans.names)} subjects "
+                f"({listed(variable.levels, 4)}); if it is a number, write it as one"
+            )
+    terms = sorted([*formula.nuisance, formula.tested], key=len)
+    blocks = {term: scans.columns(term) for term in [(), *terms]}
+    _require_subjects(len(scans.subject), sum(b.shape[1] for b in blocks.values()), spare=0)
+    for place, term in enumerate(terms):
+        _require_own_effect(term, blocks[term], {t: blocks[t] for t in [(), *terms[:place]]})
+
+
+def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Design:
+    weights, subjects = _weights(scans, changing, part)
+    wanted = scans.labels(changing)[part].items()
+    labels = scans.labels(formula.tested)
+    chosen = np.array([wanted <= label.items() for label in labels])
+
+    def reduced(columns: np.ndarray) -> np.ndarray:
+        summed = weights @ columns
+        return summed * (np.abs(summed) > _NEGLIGIBLE * np.abs(columns).max(0))
+
+    tested = reduced(scans.columns(formula.tested)[:, chosen])
+    others = {term: reduced(scans.columns(term)) for term in [(), *formula.nuisance]}
+    factors = [n for n in formula.tested if n not in changing and scans.variables[n].levels]
+    groups = np.array(
+        [
+            " ".join(
+                scans.variables[n].levels[int(scans.values[n][scans.rows[s][0]])] for n in factors
+            )
+            for s in subjects
+        ]
+    )
+    nuisance = _span(np.hstack(list(others.values())))
+    try:
+        _require_subjects(len(subjects), nuisance.shape[1] + tested.shape[1], LEAST_SUBJECTS)
+        for group in map(" ".join, product(*(scans.variables[n].levels for n in factors))):
+            if len(who := scans.names[subjects][groups == group].tolist()) < LEAST_SUBJECTS:
+                raise InputError(
+                    f"the design is too small: {' '.join(factors)} is {group!r} in "
+                    f"{listed(who) or 'nobody'}, but a tested group needs {LEAST_SUBJECTS} subjects"
+                )
+        _require_own_effect(formula.tested, tested, others)
+    except InputError as error:
+        if not changing:
+            raise
+        raise InputError(
+            f"{error}. {':'.join(changing)} changes between sessions, so it is tested within the "
+            "subjects in whom it does; to compare people, use one session of each"
+        ) from None
+    contrasts = tuple(" × ".join(own.values()) for own in labels if wanted <= own.items())
+    return Design(
+        tuple(scans.names[subjects].tolist()),
+        contrasts,
+        tested,
+        nuisance,
+        groups,
+        bool(changing),
+        changing == formula.tested,
+        scans.pooling,
+        weights,
+    )
+
+
+def _weights(scans: _Scans, changing: Term, part: int) -> tuple[sparse.csr_array, list[int]]:
+    """Weights for each subject's mean, or for its change with one column of `changing`.
+
+    The latter have one length in all subjects, so that every value is as noisy as the next.
+    """
+    columns = scans.columns(changing)
+    lower = [scans.columns(term) for term in [(), *parts_of(changing)]]
+    others = np.hstack([*lower, np.delete(columns, part, 1)])
+    weights = np.zeros(len(columns))
+    for rows in scans.rows:
+        if not changing:
+            weights[rows] = 1 / len(rows)
+            continue
+        own = _without(columns[rows, part], _span(others[rows]))
+        own[np.abs(own) < _NEGLIGIBLE * columns[:, part].std()] = 0
+        if own.any():  # for two sessions, the later minus the earlier
+            weights[rows] = own * np.sqrt(2) / np.linalg.norm(own)
+    rows = np.flatnonzero(weights)
+    subjects, places = np.unique(scans.subject[rows], return_inverse=True)
+    shape = (len(subjects), len(weights))
+    return sparse.csr_array((weights[rows], (places, rows)), shape), subjects.tolist()
+
+
+def _require_subjects(count: int, coefficients: int, spare: int) -> None:
+    if count < coefficients + spare:
+        raise InputError(
+            f"the design is too small: it has {count} subject(s), and its {coefficients} "
+            f"coefficient(s) need {coefficients + LEAST_SUBJECTS}"
+        )
+
+
+def _require_own_effect(term: Term, columns: np.ndarray, others: dict[Term, np.ndarray]) -> None:
+    def is_hidden_by(terms: Sequence[Term]) -> bool:
+        span = _span(np.hstack([others[each] for each in [(), *terms]]))
+        sizes = np.linalg.norm(columns, axis=0) + 1e-300
+        return linalg.svdvals(_without(columns / sizes, span)).min() < 100 * _NEGLIGIBLE
+
+    culprits = [other for other in others if other]
+    if not is_hidden_by(culprits):
+        return
+    for other in culprits.copy():
+        if is_hidden_by(fewer := [each for each in culprits if each != other]):
+            culprits = fewer
+    name, named = ":".join(term), " and ".join(map(":".join, culprits))
+    cause = f"follows from {named}" if culprits else "has a combination of levels that nobody has"
+    raise InputError(f"the design is singular: {name} {cause}, so its effect cannot be told apart")
+
+
+def _doubts(formula: Formula, design: Design, scans: _Scans) -> list[str]:
+    doubts = []
+    if single := sorted(set(scans.names.tolist()) - set(design.subjects)):
+        doubts.append(
+            f"{formula.test} is tested within subjects, which leaves out those without the "
+            f"sessions for it: {listed(single)}."
+        )
+    shares = (design.basis()[0][:, design.nuisance.shape[1] :] ** 2).sum(1)
+    if shares.max() > _DECISIVE:
+        who = design.subjects[shares.argmax()]
+        doubts.append(f"The effect of {formula.test} rests mostly on {who}; check its values.")
+    for name, variable in scans.variables.items():
+        for place, level in enumerate(variable.levels):
+            if len(who := set(scans.subject[scans.values[name] == place])) == 1:
+                doubts.append(
+                    f"Only {scans.names[who.pop()]} has {name} {level!r}; is it misspelt?"
+                )
+    for term in formula.dropped:
+        doubts.append(
+            f"{formula.test} is tested as a main effect, so {':'.join(term)} is left out of the "
+            "model. Test that interaction by its own name."
+        )
+    return doubts
+
+
+def _span(columns: np.ndarray) -> np.ndarray:
+    """Orthonormal columns for what some columns of any sizes span."""
+    sizes = np.linalg.norm(columns, axis=0)
+    if not sizes.any():
+        return columns[:, :0]
+    return linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], _NEGLIGIBLE)
+
+
+def _without(columns: np.ndarray, span: np.ndarray) -> np.ndarray:
+    return columns - span @ (span.T @ columns)
