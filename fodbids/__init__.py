@@ -8,14 +8,30 @@ from fodbids import moved
 from fodbids.errors import InputError
 
 if TYPE_CHECKING:
+    from fodbids.api.compare import ComparisonResult, compare
     from fodbids.api.correct import CorrectionResult, correct
     from fodbids.api.fit import fit
     from fodbids.api.result import FitResult
 
 __version__ = "0.2.0"
-__all__ = ["CorrectionResult", "FitResult", "InputError", "correct", "fit"]
+__all__ = [
+    "ComparisonResult",
+    "CorrectionResult",
+    "FitResult",
+    "InputError",
+    "compare",
+    "correct",
+    "fit",
+]
 
-_LAZY = {"CorrectionResult": "correct", "FitResult": "result", "correct": "correct", "fit": "fit"}
+_LAZY = {
+    "ComparisonResult": "compare",
+    "compare": "compare",
+    "CorrectionResult": "correct",
+    "FitResult": "result",
+    "correct": "correct",
+    "fit": "fit",
+}
 """The module in `api` of each name that needs numerical libraries."""
 
 # nipype contacts a server on first use unless these are set before it is imported.

@@ -1,13 +1,17 @@
 """The group level: compare what the participant level has written."""
 
+import filecmp
 import logging
 import shutil
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with, worst
-from fodbids.group.notices import exclusions, unlike_rescans, unlike_runs
+from fodbids.group.notices import exclusions, mixed_protocols, unlike_rescans, unlike_runs
 from fodbids.group.runs import own_models
+from fodbids.group.study.answer import Findings, answer
+from fodbids.group.study.plan import plan_study, read_people
 from fodbids.inputs.datasets.pipelines import label
 from fodbids.io.derivatives import copy_file
 from fodbids.io.locks import holding
@@ -17,7 +21,7 @@ from fodbids.io.templates import space_label
 from fodbids.reports.cohort import Comparison, Row, quality_rows, write_table
 from fodbids.reports.page import Notice
 from fodbids.scheduling.execution import Outcome, Plugin, execute, read_plugin
-from fodbids.settings import Settings
+from fodbids.settings import DEFAULT_MODEL, Settings
 from fodbids.workflows.cohort import GroupJob, group_jobs, init_group_wf
 
 logger = logging.getLogger(__name__)
@@ -27,10 +31,19 @@ _NOT_ALWAYS_MADE = (
     "space-*_stat-mean_*_dwimap.*",
     "stat-mean_*_relmat.*",
     "seg-*_dseg.tsv",
-    "regions.tsv",
-    "regions.json",
-    "connectome_consistency.tsv",
-    "connectome_consistency.json",
+    "nodes.csv",
+    "subjects.csv",
+    *(
+        f"{table}.{ending}"
+        for table in (
+            "regions",
+            "connectome_consistency",
+            "profiles",
+            "bundles",
+            "bundle_consistency",
+        )
+        for ending in ("tsv", "json")
+    ),
 )
 
 
@@ -43,9 +56,15 @@ def run_group(settings: Settings) -> int:
     with exiting_with(ExitCode.USAGE):
         plugin = read_plugin(settings.plugin_file) if settings.plugin_file else Plugin()
     logger.info("%d run(s); comparing %s against %s", len(runs), ", ".join(models), reference)
+    quality = quality_rows(runs)
+    people, unread = read_people(settings, runs)
+    first = [*mixed_protocols(runs), *unread]
+    _log(first)
+    study = plan_study(settings, runs, _main_model(settings, models), spaces, people, quality)
+    _log(study.notices)
     if settings.dry_run:
         return ExitCode.OK
-    jobs = group_jobs(runs, models, reference, spaces, settings.peaks)
+    jobs = group_jobs(runs, models, reference, spaces, settings.peaks, study)
     folder, scratch = group_folder(settings.output_dir), settings.scratch / "group"
     with holding(folder / "tables"), holding(scratch):
         if settings.clean_workdir:
@@ -67,12 +86,33 @@ def run_group(settings: Settings) -> int:
             if name not in outcome.products:
                 text = f"Failed while {jobs[name].title}: {failure.reason}"
                 notices.append(Notice(jobs[name].source, text, grave=True))
-        for notice in notices:
-            logger.warning("%s: %s", notice.about, notice.text)
-        _publish(settings, runs, reference, jobs, outcome, notices)
-        if not (settings.work_dir or settings.debug):
+        _log(notices)
+        notices += [*first, *study.notices]
+        tables, made = _publish(folder, jobs, outcome, quality)
+        gathered = {
+            name: path
+            for product in outcome.products.values()
+            for name, path in product.facts.get("Gathered", {}).items()
+        }
+        findings = answer(study, people, gathered, settings)
+        _log(findings.notices)
+        if settings.report:
+            notices += findings.notices
+            _report(settings, reference, tables, made, notices, gathered, findings)
+        if not (settings.work_dir or settings.debug or study.members):  # the next formula needs it
             shutil.rmtree(scratch, ignore_errors=True)
-    return worst(failure.code for failure in outcome.failures.values())
+    failures = [*outcome.failures.values(), *findings.failures]
+    return worst(failure.code for failure in failures)
+
+
+def _log(notices: Sequence[Notice]) -> None:
+    for notice in notices:
+        logger.warning("%s: %s", notice.about, notice.text)
+
+
+def _main_model(settings: Settings, models: Sequence[str]) -> str:
+    """The one model whose measures are drawn and tested."""
+    return DEFAULT_MODEL if DEFAULT_MODEL in models and not settings.models else models[0]
 
 
 def _select_runs(settings: Settings) -> list[StoredRun]:
@@ -128,43 +168,52 @@ def _nothing(settings: Settings, what: str) -> CommandError:
 
 
 def _publish(
-    settings: Settings,
-    runs: Sequence[StoredRun],
-    reference: str,
-    jobs: dict[str, GroupJob],
-    outcome: Outcome,
-    notices: Sequence[Notice],
-) -> None:
-    """Write the group folder, with nothing left in it from an earlier group, and the report."""
-    folder = group_folder(settings.output_dir)
+    folder: Path, jobs: dict[str, GroupJob], outcome: Outcome, quality: list[Row]
+) -> tuple[dict[str, list[Row]], list[Path]]:
+    """Write the tables and means, with nothing left from an earlier group, and return both."""
     done = [(job, outcome.products[name]) for name, job in jobs.items() if name in outcome.products]
-    tables: dict[str, list[Row]] = {"agreement": [], "consistency": [], "qc": quality_rows(runs)}
+    tables: dict[str, list[Row]] = {"agreement": [], "consistency": [], "qc": quality}
     for job, product in done:
         if "Rows" in product.facts:
             tables.setdefault(job.table, []).extend(job.labels | r for r in product.facts["Rows"])
     agreement, consistency = (Comparison(n, tables[n]) for n in ("agreement", "consistency"))
     tables["tests"] = agreement.tests() + consistency.tests()
     written = [path for name, rows in tables.items() for path in write_table(folder, name, rows)]
-    made = [path for _, product in done for path in product.files]
-    for path in made:
-        copy_file(path, folder)
-        written.append(folder / path.name)
+    made = {path: folder / path.name for _, product in done for path in product.files}
+    for path, target in made.items():
+        if not (target.exists() and filecmp.cmp(path, target, shallow=False)):
+            copy_file(path, folder)
     for pattern in _NOT_ALWAYS_MADE:
-        for path in set(folder.glob(pattern)) - set(written):
+        for path in set(folder.glob(pattern)) - {*written, *made.values()}:
             path.unlink()
     logger.info("Wrote the tables in %s", folder)
-    if settings.report:
-        from fodbids.reports.group import write_group_report
+    return tables, [target for path, target in made.items() if not path.is_symlink()]
 
-        page = write_group_report(
-            settings.output_dir,
-            reference=reference,
-            agreement=agreement,
-            consistency=consistency,
-            tests=tables["tests"],
-            quality=tables["qc"],
-            means=[folder / path.name for path in made if not path.is_symlink()],
-            notices=notices,
-            regional=tables.get("connectome_consistency"),
-        )
-        logger.info("Wrote %s", page)
+
+def _report(
+    settings: Settings,
+    reference: str,
+    tables: Mapping[str, list[Row]],
+    made: Sequence[Path],
+    notices: Sequence[Notice],
+    gathered: Mapping[str, Path],
+    findings: Findings,
+) -> None:
+    from fodbids.reports.findings import write_findings
+    from fodbids.reports.group import write_group_report
+    from fodbids.reports.profiles import bundle_summary
+
+    page = write_group_report(
+        settings.output_dir,
+        reference=reference,
+        agreement=Comparison("agreement", tables["agreement"]),
+        consistency=Comparison("consistency", tables["consistency"]),
+        tests=tables["tests"],
+        quality=tables["qc"],
+        means=made,
+        notices=notices,
+        regional=tables.get("connectome_consistency"),
+        bundles=bundle_summary(gathered, tables.get("bundle_consistency", ())),
+        findings=write_findings(findings, notices) if findings.analyses else None,
+    )
+    logger.info("Wrote %s", page)

@@ -1,12 +1,14 @@
 """What a reader of a group's results must know about its runs."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from fodbids.group.runs import own_models
 from fodbids.io.stored import StoredRun
 from fodbids.reports.page import Notice
+from fodbids.statistics.variables import listed
 
-_NAMED = 8
+_SCANNER = ("Manufacturer", "ManufacturersModelName", "MagneticFieldStrength")
 
 
 def exclusions(
@@ -42,8 +44,7 @@ def exclusions(
             if absent := [model for model in own if atlas not in run.atlases(model)]:
                 yield Notice(run.source, f"Has no regions of {atlas} for {', '.join(absent)}.")
         for atlas, empty in run.empty_regions.items():
-            more = f" and {len(empty) - _NAMED} more" if empty[_NAMED:] else ""
-            text = f"Has empty regions of {atlas}: {', '.join(empty[:_NAMED])}{more}."
+            text = f"Has empty regions of {atlas}: {listed(empty)}."
             yield Notice(run.source, f"{text} They lower the mean counts of their connections.")
 
 
@@ -75,6 +76,39 @@ def unlike_rescans(pairs: Iterable[tuple[StoredRun, StoredRun]]) -> Iterator[Not
         if _shells(first) != _shells(run):
             text = f"Its shells differ from those of {first.source}, so it is no exact rescan."
             yield Notice(run.source, text)
+
+
+def protocols(runs: Sequence[StoredRun]) -> dict[str, list[str]]:
+    """How each run was scanned and corrected, in words that are equal where that is."""
+    inputs = [run.qc.get("Input", {}) for run in runs]
+    scanners = ([own.get("Acquisition", {}).get(key) for key in _SCANNER] for own in inputs)
+    return {
+        "scanner": [" ".join(map(str, filter(None, own))) or "unknown" for own in scanners],
+        "shells": ["b=" + "+".join(f"{b:g}" for b in _shells(run) if b) for run in runs],
+        "voxel_size": [
+            "×".join(f"{s:.2g}" for s in sorted(own.get("VoxelSize", ()))) for own in inputs
+        ],
+        "correction": [
+            "+".join((run.qc.get("Correction") or {}).get("Steps", ()))
+            or ("preprocessed" if run.qc.get("Preprocessed") else "none")
+            for run in runs
+        ],
+    }
+
+
+def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:
+    """Differences in scanning that change every measure."""
+    used = [run for run in runs if run.used]
+    found = protocols(used)
+    for name, plural in (("shells", "shells"), ("scanner", "scanners")):
+        kinds = defaultdict(list)
+        for run, kind in zip(used, found[name], strict=True):
+            kinds[kind].append(run.source)
+        kinds.pop("unknown", None)
+        if len(kinds) > 1:
+            each = "; ".join(f"{kind} in {listed(own, 3)}" for kind, own in sorted(kinds.items()))
+            text = f"The tables and means pool different {plural}, whose measures differ: {each}."
+            yield Notice("Group", text)
 
 
 def _undistorted(run: StoredRun) -> bool:

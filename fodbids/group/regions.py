@@ -2,17 +2,26 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fodbids.connectome.files import MEASURES, AtlasNames, read_matrix, write_matrix
 from fodbids.connectome.regions import COLUMNS as REGION_COLUMNS
 from fodbids.errors import InputError
-from fodbids.group.runs import mean_over_subjects, own_models, run_labels
+from fodbids.group.measurements import Measurements
+from fodbids.group.runs import (
+    correlation,
+    mean_over_subjects,
+    own_models,
+    run_labels,
+    session_labels,
+)
 from fodbids.io.derivatives import bids_uri, write_json
 from fodbids.io.naming import entities, sidecar_of
 from fodbids.io.stored import StoredRun
@@ -21,6 +30,7 @@ from fodbids.io.tsv import write_tsv
 from fodbids.reports.cohort import COLUMNS, Row, write_table
 from fodbids.reports.page import Notice
 
+REGION_MEASURES = ("fa", "md", "fd", "volume", "wm", "gm", "csf")
 MEAN_MATRIX = "stat-mean_model-{}_track-{}_seg-{}_meas-{}_relmat.tsv"
 _MEANINGS = {
     "count": "Streamlines between two regions",
@@ -56,7 +66,7 @@ class _Entry:
         return matrix
 
     def column(self, name: str) -> np.ndarray:
-        cells = (row[name] for row in _read_stats(self.names.stats(self.model)))
+        cells = (row.get(name, "n/a") for row in _read_stats(self.names.stats(self.model)))
         return np.array([cell.replace("n/a", "nan") for cell in cells], float)
 
 
@@ -108,14 +118,11 @@ class Gathering:
 
     def _rows(self, runs: Sequence[StoredRun], models: Sequence[str]) -> Iterator[Row]:
         for run in runs:
-            session = entities(run.source).get("ses")
-            labels = run_labels(run) | {"session_id": session and f"ses-{session}"}
+            labels = session_labels(run)
             for model in own_models(run, models):
                 for atlas in run.atlases(model):
                     try:
-                        rows = _read_stats(AtlasNames(run.names, atlas).stats(model))
-                        regions = tuple((row["index"], row["name"]) for row in rows)
-                        entry = _Entry(run, atlas, model, regions)
+                        entry, rows = _read_entry(run, atlas, model)
                         for method in entry.methods:
                             for measure in MEASURES:
                                 entry.matrix(method, measure)
@@ -149,10 +156,56 @@ class Gathering:
             self.files += [path, sidecar_of(path)]
 
 
+def measure_regions(runs: Sequence[StoredRun], model: str) -> Measurements:
+    """The regional tables, for tests. Their `fd` is the normalised density."""
+    columns = {name: name for name in REGION_MEASURES} | {"fd": "fdnorm"}
+
+    def parts() -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
+        for entry in _entries(runs, model):
+            places = pd.DataFrame([(entry.atlas, *region) for region in entry.regions])
+            values = np.array([entry.column(column) for column in columns.values()])
+            yield entry.run.source, places.set_axis(["atlas", "index", "name"], axis=1), values
+
+    return Measurements.join(REGION_MEASURES, parts())
+
+
+def measure_edges(runs: Sequence[StoredRun], model: str) -> Measurements:
+    """The edges that at least half of the runs have, for tests. `count` is log(1 + count)."""
+
+    @cache
+    def places(atlas: str, track: str, regions: tuple[tuple[str, str], ...]) -> pd.DataFrame:
+        (a, b), (index, name) = np.triu_indices(len(regions), 1), np.array(regions).T
+        ends = {"index1": index[a], "name1": name[a], "index2": index[b], "name2": name[b]}
+        return pd.DataFrame({"atlas": atlas, "track": track, **ends})
+
+    def parts() -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
+        for entry in _entries(runs, model):
+            for method in entry.methods:
+                edges = np.triu_indices(len(entry.regions), 1)
+                count, *means = (entry.matrix(method, measure)[edges] for measure in MEASURES)
+                values = np.vstack([np.log1p(count), np.where(count > 0, means, np.nan)])
+                yield entry.run.source, places(entry.atlas, method, entry.regions), values
+
+    found = Measurements.join(MEASURES, parts())
+    counts = found.values[:, 0]
+    kept = 2 * (counts > 0).sum(0) >= np.isfinite(counts).sum(0)
+    places_kept = found.places[kept].reset_index(drop=True)
+    return replace(found, places=places_kept, values=found.values[..., kept])
+
+
+def _entries(runs: Sequence[StoredRun], model: str) -> Iterator[_Entry]:
+    return (_read_entry(run, atlas, model)[0] for run in runs for atlas in run.atlases(model))
+
+
+def _read_entry(run: StoredRun, atlas: str, model: str) -> tuple[_Entry, list[dict[str, str]]]:
+    rows = _read_stats(AtlasNames(run.names, atlas).stats(model))
+    return _Entry(run, atlas, model, tuple((row["index"], row["name"]) for row in rows)), rows
+
+
 def _agreement(first: _Entry, second: _Entry) -> Iterator[Row]:
     row = run_labels(second.run) | {"first": first.run.source, "atlas": first.atlas}
     row |= {"model": first.model} | {
-        f"{name}_correlation": _correlation(first.column(name), second.column(name))
+        f"{name}_correlation": correlation(first.column(name), second.column(name))
         for name in ("volume", "fa", "fd")
     }
     methods = [method for method in first.methods if method in second.methods]
@@ -164,15 +217,9 @@ def _agreement(first: _Entry, second: _Entry) -> Iterator[Row]:
         joined = np.count_nonzero(a) + np.count_nonzero(b)
         yield row | {
             "track": method,
-            "log_count_correlation": _correlation(np.log1p(a), np.log1p(b)),
+            "log_count_correlation": correlation(np.log1p(a), np.log1p(b)),
             "edge_dice": 2 * np.count_nonzero(a * b) / joined if joined else np.nan,
         }
-
-
-def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Pearson's, over the places where both have a value; NaN where it says nothing."""
-    both = np.stack([first, second])[:, np.isfinite(first + second)]
-    return float(np.corrcoef(both)[0, 1]) if both.shape[1] > 2 and both.std(1).all() else np.nan
 
 
 def _read_stats(path: Path) -> list[dict[str, str]]:
@@ -188,7 +235,9 @@ def _read_stats(path: Path) -> list[dict[str, str]]:
 
 def _typed(row: dict[str, str]) -> dict[str, Any]:
     numbers = (name for name in REGION_COLUMNS if name != "name")
+    cells = {"fdnorm": "n/a"} | row  # which version 0.2 did not write
     kinds: dict[str, type] = {"index": int, "voxels": int}
     return {"name": row["name"]} | {
-        name: None if row[name] == "n/a" else kinds.get(name, float)(row[name]) for name in numbers
+        name: None if cells[name] == "n/a" else kinds.get(name, float)(cells[name])
+        for name in numbers
     }

@@ -24,6 +24,12 @@ def run_labels(run: StoredRun) -> dict[str, Any]:
     return {"participant_id": subject, "source": run.source, "included": not run.wrong_gradients}
 
 
+def session_labels(run: StoredRun) -> dict[str, Any]:
+    """The same with the run's session, as the long tables start."""
+    labels, session = run_labels(run), entities(run.source).get("ses")
+    return {"participant_id": None, "session_id": session and f"ses-{session}"} | labels
+
+
 def rescans(
     runs: Sequence[StoredRun], models: Sequence[str]
 ) -> Iterator[tuple[StoredRun, StoredRun]]:
@@ -58,6 +64,12 @@ def mean_over_subjects(
             own, seen = own + values, seen + exists
         total, count = total + own / np.maximum(seen, 1), count + (seen > 0)
     return total / np.maximum(count, 1), count
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's, over the places where both have a value; NaN where it says nothing."""
+    both = np.stack([first, second])[:, np.isfinite(first + second)]
+    return float(np.corrcoef(both)[0, 1]) if both.shape[1] > 2 and both.std(1).all() else np.nan
 
 
 def _images(run: StoredRun) -> set[tuple[str | None, str]]:

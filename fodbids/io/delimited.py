@@ -40,7 +40,7 @@ def read_rows(
     Empty rows, and comments that start with `#` and have one cell, are passed over.
     """
     lines = re.split(r"\r\n|\r|\n", read_text(path, max_bytes))
-    start, separator, columns = _header(path, lines, header_has)
+    start, separator, columns = find_header(path, lines, header_has)
     cells = {}
     for number, line in enumerate(lines[start + 1 :], start + 2):
         row = _split(line, separator)
@@ -55,9 +55,10 @@ def read_rows(
     return Rows(columns, cells, separator)
 
 
-def _header(
+def find_header(
     path: Path, lines: list[str], wanted: Sequence[Collection[str]]
 ) -> tuple[int, str, list[str]]:
+    """The header's place among the lines, its separator and its columns."""
     for separators in _SEPARATORS:
         for start, line in enumerate(lines[:_HEADER_WITHIN]):
             for separator in sorted(separators, key=lambda one: -len(_split(line, one))):

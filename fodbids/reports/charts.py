@@ -45,7 +45,9 @@ def line_chart(title: str, series: Mapping[str, np.ndarray], span: float) -> Cha
         name: "M" + " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, row, strict=True) if b == b)
         for name, row in zip(series, y, strict=True)
     }
-    up = [(HEIGHT * (high - tick) / (high - low), f"{tick:g}") for tick in _ticks(low, high, 4)]
+    up = [
+        (HEIGHT * (high - tick) / (high - low), f"{tick:g}") for tick in round_ticks(low, high, 4)
+    ]
     return Chart(title, _volume_ticks(count), up, lines)
 
 
@@ -54,15 +56,17 @@ def cell_chart(title: str, cells: Sequence[Sequence[int]], volumes: int, slices:
     width, height = WIDTH / volumes, HEIGHT / slices
     box = f"h{max(width, 2):.1f}v{-max(height, 2):.1f}h{-max(width, 2):.1f}z"
     marks = "".join(f"M{v * width:.1f},{HEIGHT - s * height:.1f}{box}" for v, s in cells)
-    up = [(HEIGHT - (tick + 0.5) * height, f"{tick:g}") for tick in _ticks(0, slices - 1, 4, 1)]
+    up = [
+        (HEIGHT - (tick + 0.5) * height, f"{tick:g}") for tick in round_ticks(0, slices - 1, 4, 1)
+    ]
     return Chart(title, _volume_ticks(volumes), up, {}, marks)
 
 
 def _volume_ticks(count: int) -> list[tuple[float, str]]:
-    return [((tick + 0.5) * WIDTH / count, f"{tick:g}") for tick in _ticks(0, count - 1, 8, 1)]
+    return [((tick + 0.5) * WIDTH / count, f"{tick:g}") for tick in round_ticks(0, count - 1, 8, 1)]
 
 
-def _ticks(low: float, high: float, most: int, least_step: float = 1e-9) -> list[float]:
+def round_ticks(low: float, high: float, most: int, least_step: float = 1e-9) -> list[float]:
     """Round numbers from `low` to `high`."""
     rough = max((high - low) / most, least_step)
     power = 10.0 ** math.floor(math.log10(rough))

@@ -1,7 +1,7 @@
 """The group level's tables: what their columns mean, and the statistics that fill them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import combinations
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fodbids.bundles.files.tables import BUNDLE_COLUMNS, PROFILE_COLUMNS
 from fodbids.connectome.regions import COLUMNS as REGION_COLUMNS
 from fodbids.core.statistics import OUTLIER_SCORE, holm, outlier_scores, paired_tests
 from fodbids.io.derivatives import write_json
@@ -66,6 +67,28 @@ _MEASURED = {
     "peak_angle": "Angle between the largest peaks, in degrees",
     "included": "Whether the row enters plots and tests; false if a gradient table looks wrong",
 }
+_GATHERED = {
+    "participant_id": "The subject",
+    "session_id": "The session",
+    **_RUN,
+    "included": "Whether the run enters the means; false if its gradient table looks wrong",
+}
+RESCANNED = {
+    **{
+        f"{name}_correlation": f"Correlation of the profiles of {name}"
+        for name in ("fa", "md", "fd")
+    },
+    **{
+        f"{name}_change": f"Absolute difference in the bundle's {name}, in percent of the mean"
+        for name in ("fa", "md", "fd", "volume")
+    },
+}
+
+
+def _with_units(columns: Mapping[str, tuple[str, str | None]]) -> dict[str, str]:
+    return {n: f"{text}, in {units}" if units else text for n, (text, units) in columns.items()}
+
+
 COLUMNS = {
     "agreement": {**_RUN, "reference": "The model taken as the truth", **_MEASURED},
     "consistency": {
@@ -77,16 +100,25 @@ COLUMNS = {
         "fa_correlation": "Correlation of the FA maps after alignment",
     },
     "regions": {
-        "participant_id": "The subject",
-        "session_id": "The session",
-        **_RUN,
-        "included": "Whether the run enters the means; false if its gradient table looks wrong",
+        **_GATHERED,
         "atlas": "The atlas",
         "model": "The model that gave the fibre density and the tissues' shares",
-        **{
-            name: f"{text}, in {units}" if units else text
-            for name, (text, units) in REGION_COLUMNS.items()
-        },
+        **_with_units(REGION_COLUMNS),
+    },
+    "profiles": {**_GATHERED, "model": _MEASURED["model"], **_with_units(PROFILE_COLUMNS)},
+    "bundles": {
+        **_GATHERED,
+        "model": _MEASURED["model"],
+        **_with_units(BUNDLE_COLUMNS),
+        "outliers": "Columns in which the bundle stands out from that of the other runs",
+    },
+    "bundle_consistency": {
+        **_RUN,
+        "first": "The run of the same subject that this one repeats",
+        "model": _MEASURED["model"],
+        "bundle": "A bundle that both runs have whole",
+        **RESCANNED,
+        "included": _MEASURED["included"],
     },
     "connectome_consistency": {
         **_RUN,
@@ -136,9 +168,14 @@ COLUMNS = {
 
 def write_table(folder: Path, name: str, rows: Iterable[Row]) -> list[Path]:
     """Write one of the `COLUMNS` tables and its sidecar, and return both."""
-    table, sidecar = folder / f"{name}.tsv", folder / f"{name}.json"
-    write_tsv(table, list(COLUMNS[name]), rows)
-    write_json(sidecar, {column: {"Description": text} for column, text in COLUMNS[name].items()})
+    write_tsv(table := folder / f"{name}.tsv", list(COLUMNS[name]), rows)
+    return describe_table(table, COLUMNS[name])
+
+
+def describe_table(table: Path, columns: Mapping[str, str], **more: Any) -> list[Path]:
+    """Write the sidecar that says what a table's columns mean, and return both files."""
+    described = {column: {"Description": text} for column, text in columns.items()}
+    write_json(sidecar := table.with_suffix(".json"), more | described)
     return [table, sidecar]
 
 

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fodbids.connectome.files import read_matrix
 from fodbids.core.statistics import OUTLIER_SAMPLE, OUTLIER_SCORE
-from fodbids.io.naming import entities, report_path
+from fodbids.io.naming import entities, group_folder, report_path
 from fodbids.reports import plots
 from fodbids.reports.cohort import MEASURES, QUALITY, REGIONAL, Comparison, Row, quality_columns
 from fodbids.reports.figures import attempt, mean_figure
@@ -27,11 +28,14 @@ def write_group_report(
     means: Sequence[Path],
     notices: Sequence[Notice],
     regional: Sequence[Row] | None = None,
+    bundles: Mapping[str, Any] | None = None,
+    findings: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write `group.html` and return its path.
 
     `means` are the files of the mean maps and matrices. `regional` holds the rescans' agreement
-    in regions and connectomes, and is None for a group without atlases.
+    in regions and connectomes, and is None for a group without atlases. `bundles` and `findings`
+    are what their sections show.
     """
     shown_maps = [
         path
@@ -59,6 +63,11 @@ def write_group_report(
         regional_measures=REGIONAL,
         matrices=_count_plots(means),
         outlier_rule=(OUTLIER_SCORE, OUTLIER_SAMPLE),
+        bundles=bundles,
+        findings=findings,
+        comparisons=sorted(
+            page.parent.name for page in group_folder(output_dir).glob("comparisons/*/report.html")
+        ),
         plots=plots,
         spread=_spread,
     )

@@ -9,8 +9,10 @@ from nipype.pipeline import Workflow
 
 from fodbids import __version__
 from fodbids.group.runs import own_models, rescans, run_labels
+from fodbids.group.study.plan import Study
 from fodbids.interfaces.base import Step
 from fodbids.interfaces.comparison import CompareModels, CompareRescan
+from fodbids.interfaces.gathering import GatherBundles, GatherFixels, GatherMeasurements
 from fodbids.interfaces.means import Average
 from fodbids.interfaces.regions import GatherRegions
 from fodbids.io.naming import space_entities
@@ -38,6 +40,7 @@ def group_jobs(
     reference: str,
     spaces: Sequence[str],
     peaks: PeakSettings,
+    study: Study | None = None,
 ) -> dict[str, GroupJob]:
     """All that there is to do for a group, by the names of the steps."""
     jobs = [
@@ -45,8 +48,11 @@ def group_jobs(
         *_rescan_jobs(runs, models),
         *_mean_jobs(runs, models, spaces, peaks),
         *_region_jobs(runs, models),
+        *_bundle_jobs(runs, models, study.model if study else reference),
     ]
-    return {f"{job.table}_{index}": job for index, job in enumerate(jobs)}
+    # A step's name must not depend on the formula, or the next one would gather everything again.
+    named = {f"{job.table}_{index}": job for index, job in enumerate(jobs)}
+    return named | {job.table: job for job in (_study_jobs(study) if study else ())}
 
 
 def init_group_wf(jobs: Mapping[str, GroupJob], scratch: Path, threads: int) -> Workflow:
@@ -113,3 +119,23 @@ def _region_jobs(runs: Sequence[StoredRun], models: Sequence[str]) -> Iterator[G
         }
         title = "gathering regions"
         yield GroupJob("connectome_consistency", GatherRegions, "group", title, own, inputs)
+
+
+def _bundle_jobs(runs: Sequence[StoredRun], models: Sequence[str], main: str) -> Iterator[GroupJob]:
+    if own := [run for run in runs if any(map(run.has_bundle_tables, own_models(run, models)))]:
+        inputs = {"runs": [run.names for run in own], "models": list(models), "main": main}
+        yield GroupJob(
+            "bundle_consistency", GatherBundles, "group", "gathering bundles", own, inputs
+        )
+
+
+def _study_jobs(study: Study) -> Iterator[GroupJob]:
+    for name, runs in study.members.items():
+        inputs: dict[str, Any] = {"runs": [run.names for run in runs], "main": study.model}
+        if name == "fixels":
+            inputs |= {"space": study.space, "streamlines": study.streamlines}
+            yield GroupJob(name, GatherFixels, "group", "gathering fixels", runs, inputs)
+        elif name not in ("profiles", "bundles"):
+            inputs |= {"analysis": name, "space": study.space if name == "maps" else ""}
+            title = f"gathering {name} to test"
+            yield GroupJob(name, GatherMeasurements, "group", title, runs, inputs)

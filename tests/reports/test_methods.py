@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from fodbids.estimators.registry import MODELS
+from fodbids.group.study.methods import CLUSTERS, PROCEDURE
 from fodbids.reports.methods.references import REFERENCES, cited
 from fodbids.reports.methods.text import describe_model, describe_scan
 from fodbids.settings import Settings
@@ -12,7 +13,7 @@ from fodbids.settings import Settings
 def test_every_citation_has_a_reference_and_every_reference_is_cited():
     settings = Settings(Path(), Path(), output_spaces=("MNI",), atlases=("A",))
     models = [describe_model(settings, model, own_weights=False) for model in MODELS]
-    text = " ".join([describe_scan(settings, False), *models])
+    text = " ".join([describe_scan(settings, False), *models, PROCEDURE, CLUSTERS])
     for citation in re.findall(r"[\w-]+ (?:et al\.|and \w+) \(?\d{4}", text):
         assert len(cited(citation)) == 1, citation
     assert cited(text) == list(REFERENCES)

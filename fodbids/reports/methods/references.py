@@ -90,6 +90,10 @@ Behrens, T. E.; Woolrich, M. W.; Jenkinson, M.; others
 Characterization and propagation of uncertainty in diffusion-weighted MR imaging
 Magnetic Resonance in Medicine | 50 | 1077-1088 | 2003
 
+Benjamini, Y.; Hochberg, Y.
+Controlling the false discovery rate: a practical and powerful approach to multiple testing
+Journal of the Royal Statistical Society, Series B | 57 | 289-300 | 1995
+
 Ciric, R.; Thompson, W. H.; Lorenz, R.; others
 TemplateFlow: FAIR-sharing of multi-scale, multi-species brain models
 Nature Methods | 19 | 1568-1571 | 2022
@@ -97,6 +101,10 @@ Nature Methods | 19 | 1568-1571 | 2022
 Descoteaux, M.; Angelino, E.; Fitzgibbons, S.; Deriche, R.
 Regularized, fast, and robust analytical Q-ball imaging
 Magnetic Resonance in Medicine | 58 | 497-510 | 2007
+
+Freedman, D.; Lane, D.
+A nonstochastic interpretation of reported significance levels
+Journal of Business and Economic Statistics | 1 | 292-298 | 1983
 
 Garyfallidis, E.; Brett, M.; Amirbekian, B.; others
 Dipy, a library for the analysis of diffusion MRI data
@@ -150,6 +158,11 @@ Anatomically-constrained tractography: improved diffusion MRI streamlines tracto
 effective use of anatomical information
 NeuroImage | 62 | 1924-1938 | 2012
 
+Smith, S. M.; Nichols, T. E.
+Threshold-free cluster enhancement: addressing problems of smoothing, threshold dependence and \
+localisation in cluster inference
+NeuroImage | 44 | 83-98 | 2009
+
 Tournier, J.-D.; Calamante, F.; Connelly, A.
 Robust determination of the fibre orientation distribution in diffusion MRI: non-negativity \
 constrained super-resolved spherical deconvolution
@@ -163,6 +176,10 @@ NeuroImage | 47 | 638-650 | 2009
 Vos, S. B.; Tax, C. M. W.; Luijten, P. R.; Ourselin, S.; Leemans, A.; Froeling, M.
 The importance of correcting for signal drift in diffusion MRI
 Magnetic Resonance in Medicine | 77 | 285-299 | 2017
+
+Winkler, A. M.; Ridgway, G. R.; Webster, M. A.; Smith, S. M.; Nichols, T. E.
+Permutation inference for the general linear model
+NeuroImage | 92 | 381-397 | 2014
 
 Yao, T.; Rheault, F.; Cai, L. Y.; others
 Deep constrained spherical deconvolution for robust harmonization

@@ -1,0 +1,1 @@
+"""Compare groups of people: their variables, what is tested, and the results."""

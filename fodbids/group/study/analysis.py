@@ -1,0 +1,112 @@
+"""Test one kind of measurement, and describe the result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from fodbids.core.parallel import Workers
+from fodbids.group.measurements import Measurements
+from fodbids.group.study.confounds import differences
+from fodbids.statistics.design import Model, Visit, build_model
+from fodbids.statistics.formula import Formula
+from fodbids.statistics.inference import Inference, infer
+from fodbids.statistics.permutation import Enhancer
+from fodbids.statistics.variables import Variable
+
+PERMUTATIONS = 5000
+COLUMNS = {
+    "measure": "What was tested",
+    "contrast": "A level against the reference, a number's slope, or any of several by F",
+    "n": "Subjects with a value",
+    "effect": "The difference or the slope, in the measure's units",
+    "low": "Lower end of its 95 % confidence interval",
+    "high": "Upper end of its 95 % confidence interval",
+    "t": "t statistic",
+    "f": "F statistic of several contrasts together",
+    "df": "Residual degrees of freedom",
+    "p": "Two-sided p-value, not adjusted",
+    "p_fdr": "Adjusted for the false discovery rate in this table",
+    "p_fwe": "Adjusted for the family-wise error in this table, by permutation",
+}
+_PLACES = {
+    "profiles": "nodes of all bundles",
+    "bundles": "whole bundles",
+    "regions": "regions",
+    "edges": "connectome edges",
+    "maps": "voxels",
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    """A formula, and the variables of the scans that have these `sources` and `visits`."""
+
+    formula: Formula
+    variables: Mapping[str, Variable]
+    sources: Sequence[str]
+    visits: Sequence[Visit]
+
+    def of(self, sources: Sequence[str]) -> "Question":
+        """The same for some of the scans."""
+        places = {source: place for place, source in enumerate(self.sources)}
+        kept = [places[source] for source in sources]
+        variables = {n: Variable(v.values[kept], v.levels) for n, v in self.variables.items()}
+        return Question(self.formula, variables, sources, [self.visits[k] for k in kept])
+
+    def model(self) -> Model:
+        """Raises `InputError` if it cannot be answered."""
+        return build_model(self.formula, self.variables, self.visits)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """One family of tests, and its results."""
+
+    name: str
+    question: Question
+    model: Model
+    data: Measurements
+    inference: Inference
+    permutations: int
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def subjects(self) -> int:
+        """How many are in the model."""
+        return len({subject for design in self.model.designs for subject in design.subjects})
+
+    @property
+    def family(self) -> str:
+        """What the adjusted p-values allow for."""
+        made = sum(int(np.isfinite(e.columns["p"]).sum()) for e in self.inference.effects)
+        where = f"{len(self.data.places):,} {_PLACES[self.name]}"
+        return f"{made:,} tests: {', '.join(self.data.measures)} in {where}"
+
+    def table(self) -> pd.DataFrame:
+        """A row for each contrast, measure and place, with the `COLUMNS` that apply."""
+        measures, places = self.data.measures, self.data.places
+        keys = pd.concat([places.assign(measure=name) for name in measures], ignore_index=True)
+        parts = [keys.assign(contrast=e.contrast, **e.columns) for e in self.inference.effects]
+        table = pd.concat(parts, ignore_index=True)
+        return table[[*places, *(name for name in COLUMNS if name in table)]]
+
+
+def analyse(
+    name: str,
+    question: Question,
+    data: Measurements,
+    permutations: int,
+    seed: int,
+    workers: Workers,
+    enhance: Enhancer | None = None,
+) -> Analysis:
+    """Answer a question about the scans of `data`, which must be its own."""
+    model, values = question.model(), data.values.reshape(len(data.sources), -1)
+    inference = infer(model, values, permutations, seed, workers, enhance)
+    gaps = {"the percentage of missing values": 100 * np.isnan(values).mean(1)}
+    uneven = differences(question.formula, model, question.visits, gaps)
+    warnings = [*model.warnings, *inference.warnings]
+    warnings += [f"{text} Those who remain may not be typical." for text in uneven.values()]
+    return Analysis(name, question, model, data, inference, permutations, warnings)
