@@ -3,14 +3,17 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import eval_legendre
+from scipy.special import chdtri, eval_legendre
 
 from fodbids.core import harmonics
 from fodbids.core.scan import Gradients, Scan
+from fodbids.core.shells import distinct_axes
 from fodbids.core.tensor import Tensors, fit_tensors
 
 _ORDERS = np.arange(0, harmonics.DEFAULT_ORDER + 1, 2)
 _SAMPLE = 30_000
+_SPARE = 5  # volumes of a shell that a fit must leave for the noise
+_FLATTEST = 0.15  # of tissue: the lower quartile of the 60 % that is nearly isotropic
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,8 @@ class Calibration:
 
     def convolution(self, gradients: Gradients) -> np.ndarray:
         """(N, 45) matrix from an fODF to its signal. One response voxel has unit integral."""
-        kernel = self.white[self.rows(gradients)] * np.sqrt(4 * np.pi / (2 * _ORDERS + 1))
+        kernel = gradients.interpolation(self.shells) @ self.white
+        kernel *= np.sqrt(4 * np.pi / (2 * _ORDERS + 1))
         kernel[gradients.is_b0, 1:] = 0
         degree = harmonics.orders(harmonics.DEFAULT_ORDER)
         return harmonics.basis(gradients.directions) * kernel[:, degree // 2]
@@ -57,7 +61,7 @@ def calibrate(scan: Scan) -> Calibration:
     gradients, shells = scan.gradients, (0, *scan.gradients.weighted_shells)
     signal = scan.signal[:: -(-len(scan.signal) // _SAMPLE)]
     tensors = fit_tensors(signal, gradients)
-    means = np.column_stack([signal[:, gradients.shells == b].mean(1) for b in shells])
+    means = signal @ np.linalg.pinv(gradients.interpolation()).T.astype(signal.dtype)
     weighted = signal[:, ~gradients.is_b0].mean(1)
     tissue = np.flatnonzero(
         (weighted >= 0.5 * np.percentile(weighted, 75))
@@ -100,31 +104,48 @@ def _linearity(signal: np.ndarray, gradients: Gradients, tensors: Tensors) -> np
 
 
 def _zonal_response(signal: np.ndarray, axes: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """Fit each shell's signal, pooled over voxels, against the angle to the voxel's fibre."""
-    rows = [np.sqrt(4 * np.pi) * signal[:, gradients.is_b0].mean() * (_ORDERS == 0)]
-    for shell in gradients.weighted_shells:
-        volumes = gradients.shells == shell
-        cosine = (axes @ gradients.directions[volumes].T).reshape(-1, 1)
-        design = eval_legendre(_ORDERS, cosine) * np.sqrt((2 * _ORDERS + 1) / (4 * np.pi))
-        rows.append(np.linalg.lstsq(design, signal[:, volumes].ravel(), rcond=None)[0])
-    return np.array(rows)
+    """Fit the signal, pooled over voxels, against b and the angle to the voxel's fibre."""
+    weighted = gradients.take(~gradients.is_b0)
+    reference = np.sqrt(4 * np.pi) * signal[:, gradients.is_b0].mean() * (_ORDERS == 0)
+    zonal = np.sqrt((2 * _ORDERS + 1) / (4 * np.pi))
+    angular = eval_legendre(_ORDERS, (axes @ weighted.directions.T)[..., None]) * zonal
+    weights = weighted.interpolation()
+    left = signal[:, ~gradients.is_b0] - weights[:, 0] * reference[0] * zonal[0]
+    design = (weights[:, 1:, None] * angular[:, :, None]).reshape(left.size, -1)
+    rows = np.linalg.lstsq(design.T @ design, left.ravel() @ design, rcond=1e-12)[0]
+    return np.vstack([reference, rows.reshape(-1, len(_ORDERS))])
 
 
 def _noise(signal: np.ndarray, gradients: Gradients) -> float:
     """Noise from what a smooth function of direction leaves over in each shell.
 
     With few directions the fit is of low order and leaves some anatomy too. That part grows
-    with anisotropy, so only the flatter half of the voxels is used.
+    with anisotropy, so only the flatter half of the voxels is used. With too few for any fit,
+    the flattest voxels are taken to be isotropic.
     """
     left, contrast, freedom = np.zeros(len(signal)), np.zeros(len(signal)), 0
     for shell in gradients.weighted_shells:
         volumes = gradients.shells == shell
-        order = min(harmonics.order_of(max(int(volumes.sum()) - 5, 1)), 6)
-        design = harmonics.basis(gradients.directions[volumes], order)
+        design = _smooth_functions(gradients.take(volumes))
         fitted = signal[:, volumes] @ (design @ np.linalg.pinv(design, 1e-3))
         left += ((signal[:, volumes] - fitted) ** 2).sum(1)
         contrast += fitted.var(1)
         freedom += len(design) - int(np.linalg.matrix_rank(design, rtol=1e-3))
+    if np.unique(gradients.shells[~gradients.is_b0], return_counts=True)[1].max() < 6 + _SPARE:
+        return float(np.sqrt(np.quantile(left, _FLATTEST) / chdtri(max(freedom, 1), 0.75)))
     return float(
         np.sqrt(np.median(left[contrast <= np.median(contrast)]) / max(freedom - 2 / 3, 1))
     )
+
+
+def _smooth_functions(shell: Gradients) -> np.ndarray:
+    """(N, K) functions of direction, and within a band of b too, that leave volumes to spare."""
+    room = len(shell.bvals) - _SPARE
+    trend = np.empty((len(shell.bvals), 0))
+    if not shell.shelled:
+        step = shell.offsets[:, None]
+        trend = np.hstack([step, step**2, step * harmonics.basis(shell.directions, 2)[:, 1:]])
+        room = len(distinct_axes(shell.directions)) - _SPARE
+        trend = trend[:, : 2 if room < 13 else None]
+    order = min(harmonics.order_of(max(room, 1)), 6)
+    return np.hstack([harmonics.basis(shell.directions, order), trend])

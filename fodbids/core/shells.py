@@ -13,13 +13,16 @@ from fodbids.errors import InputError
 B0_THRESHOLD = 50.0
 SHELL_TOLERANCE = 80.0
 MIN_DIRECTIONS = 12
-"""At least one shell must have this many distinct directions."""
-MIN_SIDE_DIRECTIONS = 6
+"""A shell with fewer distinct directions shows a tensor, but no crossing."""
+TENSOR_DIRECTIONS = 6
+"""A scan must have this many distinct directions."""
+MIN_SIDE_DIRECTIONS = TENSOR_DIRECTIONS
 """A further shell is taken unasked if it has this many."""
 
 _SAME_AXIS = np.cos(np.radians(3))
 _MAX_CONDITION = 30
 _JITTER_STEP = 20
+_BAND = 1.35  # highest over lowest b-value; within that, volumes have much the same contrast
 _WEAKEST_SHELL = 200
 _FULL = harmonics.coefficient_count(harmonics.DEFAULT_ORDER)
 
@@ -56,13 +59,39 @@ def group_shells(
     bvals: np.ndarray, directions: np.ndarray, b0_threshold: float, tolerance: float
 ) -> Gradients:
     """Start a new shell wherever the sorted b-values jump by more than `tolerance`."""
-    shells, gap = np.zeros(len(bvals), int), max(tolerance, _JITTER_STEP)
-    order = np.argsort(bvals, kind="stable")
-    order = order[bvals[order] > b0_threshold]
-    for members in np.split(order, np.flatnonzero(np.diff(bvals[order]) > gap) + 1):
-        if len(members):
-            shells[members] = _nominal(bvals[members])
+    shells = np.zeros(len(bvals), int)
+    for members in _runs(bvals, b0_threshold, max(tolerance, _JITTER_STEP)):
+        shells[members] = _nominal(bvals[members])
     return Gradients(bvals, directions, shells)
+
+
+def group_volumes(
+    bvals: np.ndarray, directions: np.ndarray, b0_threshold: float, tolerance: float
+) -> Gradients:
+    """The volumes in their shells, or in bands if they form none."""
+    gradients = group_shells(bvals, directions, b0_threshold, tolerance)
+    if _forms_shells(gradients, tolerance):
+        return gradients
+    return group_bands(bvals, directions, b0_threshold)
+
+
+def group_bands(bvals: np.ndarray, directions: np.ndarray, b0_threshold: float) -> Gradients:
+    """Group b-values that form no shells into bands, each with a shell's worth of directions."""
+    bands: list[np.ndarray] = []
+
+    def is_full(band: np.ndarray) -> bool:
+        return len(distinct_axes(directions[band])) >= MIN_DIRECTIONS
+
+    for run in _runs(bvals, b0_threshold, 0):
+        if bands and (bvals[run[0]] <= _BAND * bvals[bands[-1][0]] or not is_full(bands[-1])):
+            run = np.r_[bands.pop(), run]
+        bands.append(run)
+    if len(bands) > 1 and not is_full(bands[-1]):
+        bands[-2:] = [np.concatenate(bands[-2:])]
+    shells = np.zeros(len(bvals), int)
+    for band in bands:
+        shells[band] = round(bvals[band].mean(), -1)
+    return Gradients(bvals, directions, shells, shelled=False)
 
 
 def describe_shells(gradients: Gradients) -> list[Shell]:
@@ -85,7 +114,6 @@ def select_volumes(
     """
     table = describe_shells(gradients)
     require_reference(gradients.bvals, gradients.is_b0)
-    _refuse_unshelled(table, tolerance, wanted)
     chosen = gradients.is_b0
     for b in filter(None, wanted):
         near = np.abs(gradients.bvals - b) <= tolerance
@@ -96,7 +124,7 @@ def select_volumes(
         chosen = chosen | near
     if not wanted:
         large = [shell.b for shell in table if shell.directions >= MIN_SIDE_DIRECTIONS]
-        chosen = chosen | np.isin(gradients.shells, large)
+        chosen = chosen | np.isin(gradients.shells, large or gradients.weighted_shells)
     return chosen
 
 
@@ -115,10 +143,10 @@ def require_reference(bvals: np.ndarray, is_b0: np.ndarray) -> None:
 
 def main_shell(table: Sequence[Shell]) -> Shell:
     """The shell for single-shell models: most directions (45 are enough), then highest b."""
-    enough = [shell for shell in table if shell.directions >= MIN_DIRECTIONS]
+    enough = [shell for shell in table if shell.directions >= TENSOR_DIRECTIONS]
     if not enough:
         raise InputError(
-            f"a shell of at least {MIN_DIRECTIONS} distinct directions is needed, "
+            f"a shell of at least {TENSOR_DIRECTIONS} distinct directions is needed, "
             f"but the selection has {_listing(table)}"
         )
     spread = [shell for shell in enough if shell.order >= 2]
@@ -141,6 +169,13 @@ def thin_directions(gradients: Gradients, count: int) -> np.ndarray:
     return chosen
 
 
+def _runs(bvals: np.ndarray, b0_threshold: float, gap: float) -> list[np.ndarray]:
+    """The weighted volumes by rising b-value, parted where that jumps by more than `gap`."""
+    order = np.argsort(bvals, kind="stable")
+    order = order[bvals[order] > b0_threshold]
+    return np.split(order, np.flatnonzero(np.diff(bvals[order]) > gap) + 1) if len(order) else []
+
+
 def _nominal(bvals: np.ndarray) -> int:
     """The roundest number that the jitter allows."""
     middle = float(np.median(bvals))
@@ -158,8 +193,12 @@ def _supported_order(axes: np.ndarray) -> int:
     return 0
 
 
-def _refuse_unshelled(table: Sequence[Shell], tolerance: float, wanted: Sequence[float]) -> None:
-    """A q-space grid falls into many small groups, and a ramp of b-values into a wide one."""
+def _forms_shells(gradients: Gradients, tolerance: float) -> bool:
+    """A q-space grid falls into many small groups, and a ramp of b-values into a wide one.
+
+    A cube around a shell (CUSP) leaves many directions in groups too tiny to be shells.
+    """
+    table = describe_shells(gradients)
     volumes = [shell.volumes for shell in table]
     small = sum(shell.directions < MIN_DIRECTIONS for shell in table)
     grid = len(table) >= 7 and 3 * max(volumes) < sum(volumes) and 4 * small >= len(table)
@@ -167,17 +206,11 @@ def _refuse_unshelled(table: Sequence[Shell], tolerance: float, wanted: Sequence
     ramp = any(
         shell.b_max - shell.b_min > max(widest, 0.22 * shell.b)
         and shell.directions >= MIN_SIDE_DIRECTIONS
-        and (
-            not wanted
-            or any(shell.b_min - tolerance <= b <= shell.b_max + tolerance for b in wanted)
-        )
         for shell in table
     )
-    if grid or ramp:
-        raise InputError(
-            f"the b-values ({table[0].b_min:g} to {table[-1].b_max:g}) do not form shells, as in "
-            "DSI or other q-space sampling. fodbids needs single-shell or multi-shell data"
-        )
+    tiny = np.isin(gradients.shells, [s.b for s in table if s.directions < MIN_SIDE_DIRECTIONS])
+    strays = len(distinct_axes(gradients.directions[tiny]))
+    return not (grid or ramp or (strays > MIN_DIRECTIONS and 5 * tiny.sum() > sum(volumes)))
 
 
 def _listing(table: Sequence[Shell]) -> str:

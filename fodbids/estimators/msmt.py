@@ -27,7 +27,7 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
     if len(gradients.weighted_shells) == 1:
         del tissues["gm"]
     white = calibration.convolution(gradients)
-    isotropic = np.column_stack(list(tissues.values()))[calibration.rows(gradients)]
+    isotropic = gradients.interpolation(calibration.shells) @ np.column_stack([*tissues.values()])
     size, unit = white.shape[1], float(np.linalg.norm(white[~gradients.is_b0, 0]))
     design = np.column_stack([white, isotropic]) / unit
     sampling = harmonics.basis(sphere.hemisphere(_DIRECTIONS)) * np.sqrt(4 * np.pi / _DIRECTIONS)

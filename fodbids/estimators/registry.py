@@ -51,6 +51,7 @@ MODELS = MappingProxyType(
             "qball:estimate_opdf", "the orientation probability density transform", "single"
         ),
         "qball": Model("qball:estimate_qball", "analytical q-ball imaging", "single"),
+        "gqi": Model("gqi:estimate", "generalised q-sampling imaging", "all"),
         "dti": Model("dti:estimate", "the diffusion tensor", "single"),
         "multitensor": Model(
             "multitensor:estimate", "multi-tensor fitting with bootstrap model selection", "single"

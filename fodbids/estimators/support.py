@@ -1,13 +1,40 @@
-"""How much angular detail a gradient table can hold."""
+"""Which volumes of a scan a model takes, and how much angular detail they can hold."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from fodbids.core import harmonics
-from fodbids.core.scan import Gradients
-from fodbids.core.shells import describe_shells
+from fodbids.core.scan import Gradients, Scan
+from fodbids.core.shells import MIN_DIRECTIONS, describe_shells, group_shells
+from fodbids.core.tensor import tensor_shells
 from fodbids.errors import InputError
+from fodbids.estimators.registry import MODELS
+
+
+def given_to(model: str, scan: Scan, single_shell: int) -> Scan:
+    """The volumes that a model is fitted to. Raises `InputError` if it needs a shell in vain."""
+    gradients = scan.gradients
+    if MODELS[model].shells == "all":
+        return scan
+    if not gradients.shelled and model != "dti":
+        raise InputError(_lack_of_shells(model, gradients))
+    shells = (single_shell,) if gradients.shelled else tensor_shells(gradients)
+    volumes = np.isin(gradients.shells, (0, *shells))
+    return scan if volumes.all() else scan.take(volumes)
+
+
+def _lack_of_shells(model: str, gradients: Gradients) -> str:
+    bvals = gradients.bvals[~gradients.is_b0]
+    exact = describe_shells(group_shells(bvals, gradients.directions[~gradients.is_b0], 0, 0))
+    best = max(exact, key=lambda shell: shell.directions)
+    worthwhile = best.directions >= max(MIN_DIRECTIONS, len(bvals) / 4)
+    return (
+        f"{model} needs a shell, but the b-values ({bvals.min():g} to {bvals.max():g}) do not form "
+        "shells, as in DSI or other q-space sampling. Use deep, gqi, msmt or dti"
+        + f", or pass --shell {best.b} to fit those {best.directions} directions alone"
+        * worthwhile
+    )
 
 
 def supported_order(gradients: Gradients) -> int:

@@ -39,12 +39,14 @@ def crossing_phantom(
     size: int = 24,
     affine: np.ndarray | None = None,
     seed: int = 0,
+    gradients: Gradients | None = None,
 ) -> Phantom:
     """Two straight bundles crossing at 72 degrees and a ring, in a ball of grey matter and fluid.
 
     `shells` lists (b-value, directions) and `snr` is that of white matter at b=0. The grid has
     `size` voxels a side, 2 mm RAS unless `affine` says otherwise. The bundles' world directions
-    do not depend on the affine, and `seed` draws only the Rician noise.
+    do not depend on the affine, and `seed` draws only the Rician noise. `gradients` replace
+    the `shells`.
     """
     if affine is None:
         affine = from_matvec(2 * np.eye(3), np.full(3, 1.0 - size))
@@ -56,7 +58,7 @@ def crossing_phantom(
     rest = 1 - fractions.sum(1)
     fluid = rest * _inside(np.linalg.norm(points - 0.7 * _RING_NORMAL, axis=1), 0.3)
 
-    gradients = _protocol(shells)
+    gradients = gradients or _protocol(shells)
     b = gradients.bvals
     along = (axes @ gradients.directions.T) ** 2
     fibres = np.exp(-b * (_RADIAL + (_AXIAL - _RADIAL) * along))

@@ -44,19 +44,35 @@ def test_tiny_shell_is_listed_but_only_used_on_request():
 
 @pytest.mark.parametrize("radius", [np.sqrt(13), 5])
 @pytest.mark.parametrize("half", [False, True])
-def test_q_space_grid_is_refused(radius, half):
+def test_q_space_grid_is_taken_whole_in_bands(radius, half):
     q = np.indices((11, 11, 11)).reshape(3, -1).T - 5
     q = q[: len(q) // 2 + 1] if half else q
     q = q[(q**2).sum(1) <= radius**2 + 0.01]
-    with pytest.raises(InputError, match="do not form shells"):
-        select(4000 * (q**2).sum(1) / radius**2, unit(q))
+    selection = select(4000 * (q**2).sum(1) / radius**2, unit(q))
+    assert len(selection.volumes) == len(q) and not selection.gradients.shelled
+    assert min(row["Directions"] for row in selection.rows[1:]) >= 12
+    assert not selection.warnings
 
 
-def test_ramp_of_b_values_is_refused():
+def test_ramp_of_b_values_is_no_shell():
     bvals, directions = table((1000, 60))
     bvals[1:] = np.linspace(300, 3000, 60)
-    with pytest.raises(InputError, match="do not form shells"):
-        select(bvals, directions)
+    assert not select(bvals, directions).gradients.shelled
+
+
+def test_cube_is_taken_whole_and_its_shell_on_request():
+    bvals, directions = table((1000, 30), (1000, 35))
+    bvals[31:] /= np.abs(directions[31:]).max(1) ** 2
+    whole = select(bvals, directions).gradients
+    assert len(whole.bvals) == 66 and not whole.shelled
+    inner = select(bvals, directions, wanted=[1000], tolerance=10).gradients
+    assert inner.shelled and inner.weighted_shells == (1000,)
+
+
+@pytest.mark.parametrize("count", [6, 11, 12])
+def test_few_directions_are_taken_with_a_warning(count):
+    warnings = select(*table((1000, count))).warnings
+    assert any("crossing fibres cannot be measured" in text for text in warnings) == (count < 12)
 
 
 @pytest.mark.parametrize(
@@ -72,8 +88,8 @@ def test_many_shells_are_not_taken_for_a_grid(shells):
 
 def test_repeats_and_opposites_count_once():
     bvals, directions = table((1000, 30))
-    directions[1:] = np.vstack([hemisphere(10), -hemisphere(10), unit(hemisphere(10) + 0.005)])
-    with pytest.raises(InputError, match=r"at least 12 .* \(10 directions\)"):
+    directions[1:] = np.vstack([hemisphere(5), -hemisphere(5), unit(hemisphere(5) + 0.005)] * 2)
+    with pytest.raises(InputError, match=r"at least 6 .* \(5 directions\)"):
         select(bvals, directions)
 
 

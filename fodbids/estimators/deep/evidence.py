@@ -89,11 +89,10 @@ def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> E
     """Deconvolve every voxel and describe its surroundings."""
     gradients, rows = scan.gradients, calibration.rows(scan.gradients)
     weighted, shells = ~gradients.is_b0, gradients.weighted_shells
-    level = np.maximum(calibration.white[rows, 0] * Y00, 1e-30)  # mean response per volume
+    level = np.maximum(calibration.convolution(gradients)[:, 0] * Y00, 1e-30)  # mean response
 
     # Each shell's mean is left free, so grey matter and fluid need no response of their own.
-    same_shell = gradients.shells[:, None] == gradients.shells
-    centring = (np.eye(len(rows)) - same_shell / same_shell.sum(1)) * weighted
+    centring = gradients.centring()
     design = centring @ calibration.convolution(gradients) / calibration.noise
     inverses = [_wiener(design, gain) for gain in (1.0, _POOLING_GAIN)]
     leftover = centring - design @ inverses[1]

@@ -22,10 +22,8 @@ def misfit(scan: Scan, calibration: Calibration, fod: np.ndarray, workers: Worke
 
     Each shell's mean is taken as measured, as the isotropic tissues are free to explain it.
     """
-    shells, weighted = scan.gradients.shells, ~scan.gradients.is_b0
-    same_shell = shells[:, None] == shells
-    centring = (np.eye(len(shells)) - same_shell / same_shell.sum(1))[:, weighted]
-    freedom = max(weighted.sum() - len(scan.gradients.weighted_shells), 1)
+    centring = scan.gradients.centring()[:, ~scan.gradients.is_b0]
+    freedom = max(np.square(centring).sum(), 1)
     measured = (centring / calibration.noise / np.sqrt(freedom)).astype(np.float32)
     predicted = calibration.convolution(scan.gradients).T.astype(np.float32) @ measured
 
@@ -68,6 +66,7 @@ def uneven_weighting(scan: Scan, fluid: np.ndarray) -> tuple[float, np.ndarray]:
         return 0.0, np.zeros(3)
     mean = np.maximum(scan.signal[fluid].mean(0, dtype=float), 1e-30)
     exponent = np.log(mean[gradients.is_b0].mean() / mean[volumes])
+    exponent /= np.exp(gradients.offsets[volumes])
     directions = gradients.directions[volumes]
     fitted = harmonics.basis(directions, 2) @ harmonics.fit_matrix(directions, 2) @ exponent
     return float(np.ptp(fitted) / 2 / max(fitted.mean(), 1)), directions[fitted.argmax()]

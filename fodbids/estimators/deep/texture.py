@@ -50,8 +50,8 @@ def measure_texture(
     shells = [0, weighted[0], weighted[len(weighted) // 2], weighted[-1]]
     rows = np.searchsorted(calibration.shells, shells)
     white = np.maximum(calibration.white[rows, 0], 1e-30)
-    members = gradients.shells[:, None] == shells
-    matrix = np.hstack([4 * np.pi * members / members.sum(0) / white, _noise_axes(scan)])
+    means = np.linalg.pinv(gradients.interpolation())[np.searchsorted((0, *weighted), shells)]
+    matrix = np.hstack([4 * np.pi * means.T / white, _noise_axes(scan)])
     matrix = matrix.astype(np.float32)
     plain, noise = np.empty((count, 7), np.float32), np.empty((count, _NOISE_AXES), np.float32)
 
@@ -95,8 +95,8 @@ def _noise_axes(scan: Scan) -> np.ndarray:
     squared = (gradients.directions @ gradients.directions.T) ** 2
     lobes = np.exp(3 * squared) + 1e4 * squared
     weighted = np.flatnonzero(~gradients.is_b0)
-    same_shell = gradients.shells[:, None] == gradients.shells
-    vectors = np.linalg.eigh((lobes * same_shell)[np.ix_(weighted, weighted)])[1]
+    weights = gradients.interpolation()
+    vectors = np.linalg.eigh((lobes * (weights @ weights.T))[np.ix_(weighted, weighted)])[1]
     used = int(np.clip(len(weighted) - 6 * len(gradients.weighted_shells), 2, _NOISE_AXES))
     axes = np.zeros((len(lobes), _NOISE_AXES))
     axes[weighted, :used] = vectors[:, :used]

@@ -34,7 +34,8 @@ def check_attenuation(scan: Scan, volumes: np.ndarray) -> tuple[dict[int, float]
             f"The signal at b={low} is only {shares[low]:.1%} of that at b=0 and may be mostly "
             "noise or free water. Check the .bval file and the mask."
         )
-    levels = np.median(sample, axis=0)
+    levels, weights = np.median(sample, axis=0), gradients.interpolation()
+    levels /= np.maximum(weights @ np.linalg.lstsq(weights, levels, rcond=None)[0], 1e-30)
     for b in shares:
         members = np.flatnonzero(gradients.shells == b)
         ratio = levels[members] / max(np.median(levels[members]), 1e-30)

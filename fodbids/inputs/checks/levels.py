@@ -143,7 +143,9 @@ def _levels(sample: np.ndarray, gradients: Gradients) -> np.ndarray:
     typical = np.zeros_like(logs)
     for b in np.unique(gradients.shells):
         member = gradients.shells == b
-        typical[:, member] = np.median(logs[:, member], axis=1, keepdims=True)
+        offsets = gradients.offsets[member, None] - gradients.offsets[member].mean()
+        decay = logs[:, member] @ offsets @ np.linalg.pinv(offsets)
+        typical[:, member] = decay + np.median(logs[:, member] - decay, axis=1, keepdims=True)
     changes = logs - typical
     spread = np.abs(changes - np.median(changes, axis=0)).mean(1)
     even = spread <= np.median(spread)
@@ -236,7 +238,7 @@ def _fit(levels: np.ndarray, gradients: Gradients) -> _Fit:
 
 
 def _design(gradients: Gradients) -> np.ndarray:
-    """(N, K) terms for shell and direction. Small shells share one shape, scaled by b."""
+    """(N, K) terms for b-value and direction. Small shells share one shape, scaled by b."""
     shape = np.zeros((len(gradients.bvals), 5))
     weighted = ~gradients.is_b0
     shape[weighted] = harmonics.basis(gradients.directions[weighted], 2)[:, 1:]
@@ -244,4 +246,5 @@ def _design(gradients: Gradients) -> np.ndarray:
     for b in np.unique(gradients.shells):
         member = (gradients.shells == b)[:, None]
         columns += [member, member * shape] if b and member.sum() >= 20 else [member]
+        columns += [member * gradients.offsets[:, None] ** [1, 2]]
     return np.hstack(columns)

@@ -31,7 +31,8 @@ def order_warnings(sample: np.ndarray, gradients: Gradients) -> list[str]:
             continue
         axes, signal = gradients.directions[member], sample[:, member].astype(float)
         signal /= np.maximum(signal.mean(0), 1e-30)
-        shapes = unit(signal - signal.mean(1, keepdims=True))
+        isotropic = np.vander(gradients.offsets[member], 2)
+        shapes = unit(signal - signal @ isotropic @ np.linalg.pinv(isotropic))
         products = shapes.T @ shapes
         spectrum = np.maximum(np.linalg.eigvalsh(products)[:0:-1], 1e-9)
         given, best = _explained(products, axes), spectrum[:5].mean() / spectrum[5:].mean()

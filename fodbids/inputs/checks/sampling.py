@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from fodbids.core.shells import MIN_DIRECTIONS, distinct_axes
+from fodbids.core.harmonics import DEFAULT_ORDER
+from fodbids.core.scan import Gradients
+from fodbids.core.shells import MIN_DIRECTIONS, Shell, distinct_axes
 from fodbids.core.sphere import hemisphere
 
 _RUNGS = 4
@@ -58,6 +60,26 @@ def hole_warnings(axes: np.ndarray, b: int) -> list[str]:
         f"near {nearest}, as in Philips' overplus tables. With every model, fibres along that "
         "axis and crossings are less certain than the number of directions suggests."
     ]
+
+
+def coverage_warnings(gradients: Gradients, main: Shell) -> list[str]:
+    """What the directions of a table, and of its `main` shell, are too few or too uneven for."""
+    count = len(distinct_axes(gradients.directions[~gradients.is_b0]))
+    if count < MIN_DIRECTIONS:
+        return [
+            f"With only {count} directions, crossing fibres cannot be measured. The tensor's maps "
+            "and each voxel's main direction hold. Any further peak is a guess, at best from the "
+            "neighbouring voxels, and tracking through crossings is unreliable."
+        ]
+    if not gradients.shelled:
+        return []
+    coarse = (
+        f"The {main.directions} directions at b={main.b} determine spherical harmonics up to "
+        f"order {main.order}. Finer detail in an fODF of order {DEFAULT_ORDER} "
+        "comes from the model's constraints or training."
+    )
+    holes = hole_warnings(gradients.directions[gradients.shells == main.b], main.b)
+    return [coarse] * (main.order < DEFAULT_ORDER) + holes
 
 
 def _groups(bvals: np.ndarray, volumes: np.ndarray, gap: float) -> list[np.ndarray]:

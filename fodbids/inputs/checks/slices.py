@@ -5,7 +5,7 @@ from scipy import ndimage, sparse
 
 from fodbids.core import harmonics
 from fodbids.core.scan import Gradients, Scan
-from fodbids.core.shells import MIN_DIRECTIONS
+from fodbids.core.shells import MIN_DIRECTIONS, TENSOR_DIRECTIONS
 from fodbids.inputs.checks.levels import listing
 
 _LOSS = 0.7
@@ -28,9 +28,12 @@ def dropped_slices(scan: Scan, axis: int) -> dict[int, np.ndarray]:
     gradients, loss = scan.gradients, np.zeros_like(levels)
     for b in np.unique(gradients.shells):
         member = gradients.shells == b
-        if member.sum() >= (MIN_DIRECTIONS if b else 3):
-            basis = harmonics.basis(gradients.directions[member], 2) if b else None
+        if b and member.sum() >= MIN_DIRECTIONS:
+            shape = harmonics.basis(gradients.directions[member], 2)
+            basis = np.column_stack([shape, gradients.offsets[member]])
             loss[:, member] = _unexplained(levels[:, member], basis)
+        elif member.sum() >= (TENSOR_DIRECTIONS if b else 3):
+            loss[:, member] = _unexplained(levels[:, member], None)
     scatter = 1.5 * np.median(np.abs(loss), axis=1, keepdims=True)
     dropped = loss < np.minimum(np.log(_LOSS), -8 * scatter)
     for row, volume in np.argwhere(dropped):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fodbids.core.shells import MIN_DIRECTIONS, distinct_axes
+from fodbids.core.shells import TENSOR_DIRECTIONS, distinct_axes
 from fodbids.core.sphere import unit
 from fodbids.errors import InputError
 
@@ -33,7 +33,7 @@ def check_weighting(
     lengths = np.hypot.reduce(vectors, axis=1)
     directed = lengths > _NULL_LENGTH
     _check_units(bvals, unit(vectors), directed)
-    if weighted.sum() >= MIN_DIRECTIONS and not directed[weighted].any():
+    if weighted.sum() >= TENSOR_DIRECTIONS and not directed[weighted].any():
         raise InputError("every diffusion-weighted volume has a null vector")
     used, warnings = weighted & directed, []
     if scaling == "yes":

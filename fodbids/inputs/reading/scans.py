@@ -142,13 +142,15 @@ def read_scan(
         row["RelativeSignal"] = round(shares[row["BValue"]], 4) if row["BValue"] in shares else None
     correlation = intensities.neighbour_correlation(scan, selection.single_shell)
     findings.qc["NeighbourCorrelation"] = round(correlation, 4)
-    findings.qc["SingleShell"] = selection.single_shell
+    findings.qc |= {"SingleShell": selection.single_shell, "Shelled": scan.gradients.shelled}
     findings.warnings += warnings
     logger.info(
-        "%s: using b=%s; b=%d has the best sampling and serves single-shell models",
+        "%s: using b=%s; %s",
         source.name,
         ", ".join(map(str, scan.gradients.weighted_shells)),
-        selection.single_shell,
+        f"b={selection.single_shell} has the best sampling and serves single-shell models"
+        if scan.gradients.shelled
+        else "these are bands of b-values, since the scan has no shells",
     )
     return LoadedScan(scan, selection.single_shell, tuple(findings.warnings), findings.qc)
 

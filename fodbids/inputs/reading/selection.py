@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fodbids.core import harmonics, shells
+from fodbids.core import shells
 from fodbids.core.scan import Gradients
 from fodbids.inputs.checks import sampling
 from fodbids.inputs.checks.levels import listing
@@ -61,9 +61,12 @@ def select(
     is_weighted = present & ~rungs & ~traces & ~is_b0
     shells.require_reference(bvals[present], is_b0)
     acquired = np.flatnonzero(is_b0 | is_weighted)
-    whole = shells.group_shells(bvals[acquired], directions[acquired], b0_threshold, tolerance)
+    whole = shells.group_volumes(bvals[acquired], directions[acquired], b0_threshold, tolerance)
     chosen = shells.select_volumes(whole, wanted, tolerance)
-    gradients = whole.take(chosen)
+    gradients, listed = whole.take(chosen), whole
+    if wanted and not whole.shelled:  # such as the shell inside a cube
+        table = gradients.bvals, gradients.directions
+        gradients = listed = shells.group_volumes(*table, b0_threshold, tolerance)
     kept = shells.thin_directions(gradients, count) if count else np.ones(chosen.sum(), bool)
     used = {shell.b: shell for shell in shells.describe_shells(gradients.take(kept))}
     main = shells.main_shell(list(used.values()))
@@ -83,8 +86,10 @@ def select(
     references = bvals[is_b0]
     b0 = shells.Shell(0, references.min(), references.max(), len(references), 0, 0)
     rows = [_row(b0, b0, "reference")]
-    for shell in shells.describe_shells(whole):
-        if shell.b == main.b:
+    for shell in shells.describe_shells(listed):
+        if not gradients.shelled:
+            note = "a band of b-values, since the scan has no shells"
+        elif shell.b == main.b:
             note = "single-shell models use it: most directions (45 are enough), then highest b"
         elif shell.b in used:
             note = "multi-shell models use it"
@@ -97,14 +102,7 @@ def select(
                 f"out. To use it, pass --shell {' '.join(map(str, sorted({*used, shell.b})))}."
             )
         rows.append(_row(shell, used.get(shell.b), note))
-    if main.order < harmonics.DEFAULT_ORDER:
-        warnings.append(
-            f"The {main.directions} directions at b={main.b} determine spherical harmonics up to "
-            f"order {main.order}. Finer detail in an fODF of order {harmonics.DEFAULT_ORDER} "
-            "comes from the model's constraints or training."
-        )
-    fitted = gradients.take(kept)
-    warnings += sampling.hole_warnings(fitted.directions[fitted.shells == main.b], main.b)
+    warnings += sampling.coverage_warnings(gradients.take(kept), main)
     facts = main.b, rows, warnings, (acquired, whole), np.flatnonzero(traces).tolist()
     return Selection(acquired[chosen], gradients, kept, is_b0, is_weighted, *facts)
 
