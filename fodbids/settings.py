@@ -13,6 +13,7 @@ CORRECTIONS = ("motion", "eddy", "outliers", "drift", "fieldmaps")
 PEAK_METHODS = ("maxima", "kmeans")
 TRACKERS = ("eudx", "det", "prob", "none")
 TRACT_FORMATS = ("tck", "trk", "trx")
+BUNDLE_STREAMLINES = 2000
 
 
 def require_choice(what: str, value: str, choices: Collection[str]) -> None:
@@ -74,6 +75,7 @@ class Settings:
     work_dir : None keeps intermediate files in the output folder until their run is done.
     participants, sessions : labels without `sub-` or `ses-`; empty for all.
     models : empty for the default model, or at the group level for all that are found.
+    bundles : None for no named bundles, and empty for all.
     read : keyword arguments for `inputs.reading.settings.ReadSettings`.
     """
 
@@ -123,6 +125,13 @@ class Settings:
     correction: CorrectionSettings = CorrectionSettings()
     atlases: tuple[str, ...] = ()
     statistics: StatisticsSettings = StatisticsSettings()
+    bundles: tuple[str, ...] | None = None
+    bundle_definitions: Path | None = None
+
+    @property
+    def finds_bundles(self) -> bool:
+        """Whether named bundles are asked for. A file of definitions asks for its own."""
+        return self.bundles is not None or self.bundle_definitions is not None
 
     @property
     def scratch(self) -> Path:

@@ -93,7 +93,12 @@ def _check_paths(settings: Settings) -> None:
     inputs = (settings.bids_dir, *settings.derivatives)
     for folder in inputs:
         _require(folder, folder=True)
-    files = [settings.filter_file, settings.read.get("mask"), settings.response]
+    files = [
+        settings.filter_file,
+        settings.read.get("mask"),
+        settings.response,
+        settings.bundle_definitions,
+    ]
     files += [settings.plugin_file, settings.statistics.table]
     atlases = [absolute_path(name) for name in settings.atlases if "." in name]
     for path in filter(None, (*files, *atlases, *settings.model_files)):

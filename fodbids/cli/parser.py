@@ -60,7 +60,7 @@ def build_parser() -> Parser:
         ("reading a scan", reading_flags),
         ("correcting raw scans", correction_flags),
         ("models and peaks", _models),
-        ("tractography and connectomes", _tractography),
+        ("tractography, bundles and connectomes", _tractography),
         ("spaces, reports and the group level", _outputs),
         ("comparing groups of people", statistics_flags),
         ("resources", _resources),
@@ -232,6 +232,21 @@ def _tractography(add: FlagGroup) -> None:
         "track by amplitude alone, even if the model has tissue maps",
         "store_false",
     )
+    add.value(
+        "--bundles",
+        "bundles",
+        str,
+        "find and profile named bundles, such as AF or CST_L (with no names: all)",
+        nargs="*",
+        action="extend",
+        metavar="NAME",
+    )
+    add.value(
+        "--bundle-definitions",
+        "bundle_definitions",
+        text="TOML of your own bundles, in place of the built-in ones",
+        **FILE,
+    )
     add.values(
         "--atlases",
         "atlases",
@@ -247,7 +262,8 @@ def _outputs(add: FlagGroup) -> None:
         "--output-spaces",
         "output_spaces",
         str,
-        "TemplateFlow spaces besides the scan's own, such as MNI152NLin2009cAsym:res-2",
+        "spaces besides the scan's own: MNI152NLin2009aSym, which needs no download, or any of "
+        "TemplateFlow's, such as MNI152NLin2009cAsym:res-2",
         metavar="SPACE",
     )
     add.switch("--fetch-templates", "fetch_templates", "download templates that are missing")

@@ -25,7 +25,7 @@ def scan_images(names: RunNames, scan: Scan) -> dict[str, MaskedImage]:
 
 
 def tensor_images(names: RunNames, scan: Scan, workers: Workers) -> dict[str, MaskedImage]:
-    """`fa`, `md` and the principal axis `v1`, from the low shells."""
+    """`fa`, `md`, `ad`, `rd` and the principal axis `v1`, from the low shells."""
     shells = tensor_shells(scan.gradients)
     volumes = np.isin(scan.gradients.shells, (0, *shells))
     gradients = scan.gradients.take(volumes)
@@ -38,11 +38,10 @@ def tensor_images(names: RunNames, scan: Scan, workers: Workers) -> dict[str, Ma
     )
     parameters = {"FitMethod": "wls", "Shells": list(shells)}
     about = {"Model": {"Description": "the diffusion tensor", "Parameters": parameters}}
+    axial, radial = tensors.eigenvalues[:, 0], tensors.eigenvalues[:, 1:].mean(1)
+    scalars = {"fa": tensors.fa, "md": tensors.md, "ad": axial, "rd": radial}
     described = {
-        **{
-            p: (v, sidecars.scalar_sidecar(p, v))
-            for p, v in (("fa", tensors.fa), ("md", tensors.md))
-        },
+        **{p: (v, sidecars.scalar_sidecar(p, v)) for p, v in scalars.items()},
         "v1": (tensors.axis, sidecars.vector_sidecar("Principal axis of the tensor", unit=True)),
     }
     return {

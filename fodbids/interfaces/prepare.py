@@ -104,10 +104,12 @@ class _MapTensorOutputSpec(StepOutputSpec):
     fa_file = File(exists=True)
     md_file = File(exists=True)
     v1_file = File(exists=True)
+    ad_file = File(exists=True)
+    rd_file = File(exists=True)
 
 
 class MapTensor(Step):
-    """Write FA, mean diffusivity and the principal axis."""
+    """Write FA, the mean, axial and radial diffusivities, and the principal axis."""
 
     input_spec = _StashedInputSpec
     output_spec = _MapTensorOutputSpec

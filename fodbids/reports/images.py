@@ -62,15 +62,26 @@ class RunImages:
     def tractograms(self, model: str) -> dict[str, Path]:
         """A model's tractogram for each tracking method, in the format that is read fastest."""
         found: dict[str, Path] = {}
-        for path in (
-            p for kind in _TRACTOGRAMS for p in self.run.outputs(model) if p.suffix == kind
-        ):
-            found.setdefault(entities(path.name).get("track", ""), path)
+        for path in self._streamline_files(model):
+            if method := entities(path.name).get("track"):
+                found.setdefault(method, path)
+        return found
+
+    def bundles(self, model: str) -> dict[str, Path]:
+        """Likewise for each named bundle that is not missing."""
+        files, found = self._streamline_files(model), {}
+        for name, facts in self.run.bundles(model).get("Tracts", {}).items():
+            stem = self.names.bundle(model, *name.split("_")).stem
+            if facts["Streamlines"] and (own := [path for path in files if path.stem == stem]):
+                found[name] = own[0]
         return found
 
     def lists(self, path: Path) -> bool:
         """Whether a file is among the run's own outputs, and not left from an earlier command."""
         return path.name in self.run.qc.get("Outputs", ())
+
+    def _streamline_files(self, model: str) -> list[Path]:
+        return [p for kind in _TRACTOGRAMS for p in self.run.outputs(model) if p.suffix == kind]
 
     def _arranged(self, path: Path, count: int) -> np.ndarray:
         image = open_image(path)

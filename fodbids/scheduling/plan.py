@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
+from fodbids.bundles.files.definitions import Selection, select_bundles
 from fodbids.connectome.atlases import Atlas, atlases_for, find_atlases
 from fodbids.correction.preprocessing.scan import fieldmap_files
 from fodbids.errors import InputError
@@ -19,7 +20,7 @@ from fodbids.io.locks import holding
 from fodbids.io.naming import RunNames, log_folder, recorded_runs, template_stem
 from fodbids.io.qc import Record
 from fodbids.io.runs import Run, Runs
-from fodbids.io.templates import Template, find_template
+from fodbids.io.templates import OFFLINE_SPACE, Template, find_template
 from fodbids.io.text import require_content
 from fodbids.io.weights import shipped_path
 from fodbids.scheduling.execution import Plugin, read_plugin
@@ -48,6 +49,7 @@ class Plan:
     threads: int
     atlases: tuple[Atlas, ...] = ()
     chores: tuple[Callable[[], None], ...] = ()
+    bundles: Selection | None = None
 
     @property
     def datasets(self) -> dict[str, Path]:
@@ -125,6 +127,11 @@ class Task:
         """Stands for its atlases and their templates."""
         return digest(portable(self.atlases), self.atlases and self.template_stem)
 
+    @cached_property
+    def bundle_key(self) -> str:
+        """Stands for the named bundles and their definitions."""
+        return digest(portable(self.plan.bundles), self.plan.bundles and self.template_stem)
+
     def fit_key(self, model: str) -> str:
         """Stands for a model's fODFs and peaks."""
         settings = self.plan.settings
@@ -136,7 +143,8 @@ class Task:
         if model is None:
             return {"Scan": self.scan_key}
         settings = self.plan.settings
-        uses = digest(settings.tracking, settings.sloppy, self.template_key, self.atlas_key)
+        keys = (self.template_key, self.atlas_key, self.bundle_key)
+        uses = digest(settings.tracking, settings.sloppy, *keys)
         return {"Scan": self.scan_key, "Fit": self.fit_key(model), "Uses": uses}
 
 
@@ -153,6 +161,8 @@ def make_plan(settings: Settings, *, leave_chores: bool = False) -> Plan:
     with exiting_with(ExitCode.USAGE):
         read = ReadSettings(**settings.read)
         plugin = read_plugin(settings.plugin_file) if settings.plugin_file else Plugin()
+        asked = (settings.bundles or (), settings.bundle_definitions)
+        bundles = select_bundles(*asked) if settings.finds_bundles else None
     model_files = assign_model_files(settings.model_files, settings.models)
     with exiting_with(ExitCode.MISSING_INPUT):
         for model in settings.models:
@@ -173,10 +183,23 @@ def make_plan(settings: Settings, *, leave_chores: bool = False) -> Plan:
     for run in runs.used:
         atlases_for(atlases, run.source)
     registered = [*templates, *(atlas.template for atlas in atlases if atlas.template)]
+    if bundles:
+        with exiting_with(ExitCode.MISSING_INPUT):
+            registered.append(find_template(OFFLINE_SPACE))
     needs = [memory_gb(run, _corrects(settings, run), registered) for run in runs.used]
     lanes, threads = share_machine(settings, plugin, len(runs.used), max(needs, default=0.0))
     return Plan(
-        settings, read, runs, model_files, templates, plugin, lanes, threads, atlases, tuple(chores)
+        settings,
+        read,
+        runs,
+        model_files,
+        templates,
+        plugin,
+        lanes,
+        threads,
+        atlases,
+        tuple(chores),
+        bundles,
     )
 
 

@@ -4,12 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fodbids.workflows.bundles import init_bundles_wf
     from fodbids.workflows.connectome import init_connectome_wf
     from fodbids.workflows.correction import init_correction_wf
     from fodbids.workflows.fod import init_fod_wf
     from fodbids.workflows.spaces import init_registration_wf, init_spaces_wf
 
 __all__ = [
+    "init_bundles_wf",
     "init_connectome_wf",
     "init_correction_wf",
     "init_fod_wf",
@@ -18,6 +20,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "init_bundles_wf": "bundles",
     "init_connectome_wf": "connectome",
     "init_fod_wf": "fod",
     "init_correction_wf": "correction",

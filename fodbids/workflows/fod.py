@@ -15,6 +15,7 @@ from fodbids.interfaces.tracking import Track
 from fodbids.settings import DEFAULT_MODEL, PeakSettings, TrackSettings, require_choice
 from fodbids.workflows.nodes import fields_node, gather, step_node
 
+_TENSOR = ("fa_file", "md_file", "ad_file", "rd_file")
 _PER_MODEL = {"fod": "fod_file", "peaks": "peaks_file", "maps": "map_files", "fit": "stash"}
 
 
@@ -70,7 +71,7 @@ def init_fod_wf(
     outputnode = fields_node(
         "outputnode",
         ["fod_files", "peaks_files", "tractogram_files"]
-        + ["mask_file", "b0_file", "fa_file", "md_file", "response_file"]
+        + ["mask_file", "b0_file", *_TENSOR, "response_file"]
         + [f"{kind}_{model}" for model in models for kind in _PER_MODEL],
     )
     read = step_node(ReadScan(settings=ReadSettings(**reading)), "read", "reading", omp_nthreads)
@@ -82,7 +83,7 @@ def init_fod_wf(
             (read, tensor, [("stash", "scan")]),
             (read, calibrate, [("stash", "scan")]),
             (read, outputnode, [("mask_file", "mask_file"), ("b0_file", "b0_file")]),
-            (tensor, outputnode, [("fa_file", "fa_file"), ("md_file", "md_file")]),
+            (tensor, outputnode, [(field, field) for field in _TENSOR]),
             (calibrate, outputnode, [("response_file", "response_file")]),
         ]
     )

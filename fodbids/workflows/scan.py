@@ -9,11 +9,14 @@ from nipype.pipeline import Workflow
 
 from fodbids.correction.preprocessing.names import CorrectedNames
 from fodbids.io.derivatives import bids_uri
+from fodbids.io.templates import OFFLINE_SPACE
+from fodbids.settings import BUNDLE_STREAMLINES
+from fodbids.workflows.bundles import REGISTRATION, SHARED, init_bundles_wf
 from fodbids.workflows.connectome import init_connectome_wf
 from fodbids.workflows.correction import init_correction_wf
 from fodbids.workflows.fod import init_fod_wf
 from fodbids.workflows.nodes import model_of, steps_of
-from fodbids.workflows.spaces import init_spaces_wf
+from fodbids.workflows.spaces import init_registration_wf, init_spaces_wf
 
 if TYPE_CHECKING:
     from fodbids.scheduling.plan import Task
@@ -51,6 +54,8 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
         )
         fields = _same([*_ANATOMY, *(f"fod_{model}" for model in models)])
         workflow.connect([(fod, _stamped(spaces, task, uris, task.template_key), fields)])
+    if plan.bundles:
+        _add_bundles(workflow, fod, registered, task, models, uris)
     if task.atlases:
         _add_connectomes(workflow, fod, registered, task, models, uris)
     return workflow
@@ -69,6 +74,32 @@ def _fod_wf(task: Task, models: Sequence[str]) -> Workflow:
     )
     fod.get_node("read").inputs.atlases = list(task.atlases)
     return fod
+
+
+def _add_bundles(
+    workflow: Workflow,
+    fod: Workflow,
+    registered: dict[str, Workflow],
+    task: Task,
+    models: Sequence[str],
+    uris: list[str],
+) -> None:
+    """An output space's registration serves, at any resolution. A new one joins `registered`."""
+    label = next((name for name in registered if name.startswith(OFFLINE_SPACE)), OFFLINE_SPACE)
+    if label not in registered:
+        own = registered[label] = init_registration_wf(template=label, stem=task.template_stem)
+        workflow.connect([(fod, _stamped(own, task, uris), _same(_ANATOMY))])
+    settings = task.plan.settings
+    bundles = init_bundles_wf(
+        bundles=task.plan.bundles or (),
+        streamlines=BUNDLE_STREAMLINES // (5 if settings.sloppy else 1),
+        tract_formats=settings.tracking.formats,
+        registered=True,
+        **_common(task, models),
+    )
+    fields = _same([*SHARED, *(f"fit_{model}" for model in models)])
+    workflow.connect([(fod, _stamped(bundles, task, uris, task.bundle_key), fields)])
+    workflow.connect([(registered[label], bundles, _same(REGISTRATION))])
 
 
 def _add_connectomes(

@@ -1,25 +1,8 @@
-from functools import partial
-
 import numpy as np
-import pytest
 
 from fodbids.bundles.files.definitions import read_definitions
 from fodbids.core.sphere import axis_angle, lengths
 from fodbids.core.tensor import fit_tensors
-from fodbids.io.templates import OFFLINE_SPACE, find_template
-from fodbids.simulation.brain import simulate_brain
-
-
-@pytest.fixture(scope="session")
-def make_brain():
-    """`make_brain(seed=1, ...)` is `simulate_brain` with the offline template and all bundles."""
-    return partial(simulate_brain, find_template(OFFLINE_SPACE).load(), read_definitions())
-
-
-@pytest.fixture(scope="session")
-def brain(make_brain):
-    """A simulated brain with 3 mm voxels and 32 directions. Do not change its arrays."""
-    return make_brain()
 
 
 def fa(brain):

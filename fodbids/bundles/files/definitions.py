@@ -1,5 +1,6 @@
 """Read bundle definitions from TOML, and choose among them."""
 
+import hashlib
 import math
 import re
 import tomllib
@@ -33,6 +34,11 @@ class Selection:
     names: tuple[str, ...] = ()
     file: Path = BUILT_IN
     masks: tuple[Path, ...] = ()
+
+    @property
+    def digest(self) -> str:
+        """Stands for the file's text. Profiles can be compared only where it is the same."""
+        return hashlib.sha256(" ".join(read_text(self.file).split()).encode()).hexdigest()[:16]
 
     def load(self) -> tuple[Definition, ...]:
         """The definitions, in the file's order."""

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fodbids.errors import InputError
+from fodbids.io.derivatives import write_json
+from fodbids.io.naming import RunNames, sidecar_of
+from fodbids.io.tsv import write_tsv
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from fodbids.bundles.finding import Bundle
 
 _Columns = Mapping[str, tuple[str, str | None]]
 
@@ -45,6 +50,48 @@ PROFILE_COLUMNS: _Columns = {
     **MEASURES,
 }
 _TEXT = ("tract", "hemi", "status")
+
+
+def bundle_rows(bundles: Sequence[Bundle]) -> Iterator[dict[str, Any]]:
+    """A row of `BUNDLE_COLUMNS` for each bundle, without the figures that it lacks."""
+    found = {one.definition.name: one.whole for one in bundles if one.status == "found"}
+    for one in bundles:
+        row = {**_named(one), "status": one.status, "streamlines": len(one.lengths), **one.whole}
+        left, right = (found.get(f"{one.definition.tract}_{side}", {}) for side in "LR")
+        for name in ASYMMETRIC if left and right else ():
+            row[f"{name}_asymmetry"] = (left[name] - right[name]) / (left[name] + right[name])
+        yield row
+
+
+def profile_rows(bundles: Sequence[Bundle]) -> Iterator[dict[str, Any]]:
+    """Likewise, a row of `PROFILE_COLUMNS` for each node."""
+    for one in bundles:
+        for node, point in enumerate(one.definition.node_points.round(1) + 0.0):
+            values = {name: along[node] for name, along in one.profile.items()}
+            yield {**_named(one), "node": node, **dict(zip("xyz", point, strict=True)), **values}
+
+
+def _named(bundle: Bundle) -> dict[str, str]:
+    return {"tract": bundle.definition.tract, "hemi": bundle.definition.hemi}
+
+
+def write_tables(
+    names: RunNames, model: str, bundles: Sequence[Bundle], about: Mapping[str, Any]
+) -> list[Path]:
+    """Write both tables, with `about` in their sidecars; return the four files."""
+    paths = []
+    for path, columns, rows in (
+        (names.bundle_table(model), BUNDLE_COLUMNS, bundle_rows(bundles)),
+        (names.profile_table(model), PROFILE_COLUMNS, profile_rows(bundles)),
+    ):
+        described = {
+            name: {"Description": description, **({"Units": units} if units else {})}
+            for name, (description, units) in columns.items()
+        }
+        write_tsv(path, list(columns), rows)
+        write_json(sidecar_of(path), {**described, **about})
+        paths += [path, sidecar_of(path)]
+    return paths
 
 
 def read_bundles(path: Path) -> pd.DataFrame:

@@ -1,0 +1,106 @@
+"""One scan as the search for bundles sees it: its fibres, and its place in the template."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
+from scipy import ndimage
+
+from fodbids.bundles.guided import CUTOFF, FULL, Field
+from fodbids.bundles.lobes import AXES, amplitudes
+from fodbids.core.parallel import Workers
+from fodbids.spaces.filters import gaussian
+from fodbids.spaces.sampling import interpolate, pull, pull_labels, within
+
+_PURE = 0.9  # the template's share of white matter where every brain has some
+_FLUID = 2.8  # times the MD of white matter; CSF has 4, and oedema about 2
+_LEAST_FA = 0.08
+_LONGEST_STEP = 1.5  # mm
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A fit in the V voxels of `mask`, and its registration to the template.
+
+    Attributes
+    ----------
+    sh : (V, C) fODFs, divided by their bias field if there is one.
+    maps : (V,) measures by name, `fa` and `md` among them.
+    template_points : (V, 3) where each voxel is in the template.
+    warp, white, grid : on the template's grid, where each voxel is in the scan; the template's
+        share of white matter; and that grid's affine.
+    """
+
+    sh: np.ndarray
+    mask: np.ndarray
+    affine: np.ndarray
+    maps: Mapping[str, np.ndarray]
+    template_points: np.ndarray
+    warp: np.ndarray
+    white: np.ndarray
+    grid: np.ndarray
+    workers: Workers = Workers()
+
+    def from_template(self, points: np.ndarray) -> np.ndarray:
+        """Where (N, 3) points of the template are in the scan's world."""
+        return interpolate(self.warp, apply_affine(np.linalg.inv(self.grid), points))
+
+    def in_view(self, points: np.ndarray) -> np.ndarray:
+        """Which of (N, 3) points of the scan's world are in its image."""
+        return within(self.mask.shape, apply_affine(np.linalg.inv(self.affine), points))
+
+    def amplitudes_at(self, points: np.ndarray) -> np.ndarray:
+        """The field's (N, axes) amplitudes in the voxels at points of the scan's world."""
+        rows = self.field.rows[1:-1, 1:-1, 1:-1]
+        return self.field.amplitudes[pull_labels(rows, self.affine, points)]
+
+    @cached_property
+    def scale(self) -> float:
+        """The brain's length, as a share of the template's."""
+        voxels = np.argwhere(self.white > _PURE)[::16]
+        design = np.column_stack([apply_affine(self.grid, voxels), np.ones(len(voxels))])
+        linear = np.linalg.lstsq(design, self.warp[tuple(voxels.T)])[0][:3]
+        return float(abs(np.linalg.det(linear)) ** (1 / 3))
+
+    @cached_property
+    def field(self) -> Field:
+        """The fibres to track through.
+
+        An fODF's mean is taken off, since a round one has no fibre, however large it is. The rest
+        is scaled by this scan's own white matter, so that any model's fODFs serve. Some models
+        make fibres of the noise in CSF, so the tensor has a veto.
+        """
+        white = np.flatnonzero(pull(self.white, self.grid, self.template_points) > _PURE)[::8]
+        full = np.percentile(_lobes(self.sh[white]).max(1), 80)
+        solid = self.maps["md"] < _FLUID * np.median(self.maps["md"][white])
+        scales = np.float32(FULL / max(full, 1e-30)) * (solid & (self.maps["fa"] > _LEAST_FA))
+        table = np.zeros((len(self.sh) + 1, len(AXES)), np.uint8)
+
+        def fill(part: slice) -> None:
+            scaled = _lobes(self.sh[part] * scales[part, None])
+            table[1:][part] = scaled.clip(0, 255, out=scaled)
+
+        Workers(self.workers.threads).map(fill, len(self.sh))
+        rows = np.zeros(np.add(self.mask.shape, 2), np.int32)
+        rows[1:-1, 1:-1, 1:-1][self.mask] = np.arange(1, len(table))
+        to_rows = np.ascontiguousarray(np.linalg.inv(self.affine)[:3] + [0, 0, 0, 1])
+        step = min(_LONGEST_STEP, float(voxel_sizes(self.affine).max()))
+        return Field(rows, table, to_rows, step)
+
+    @cached_property
+    def holes(self) -> np.ndarray:
+        """On the template's grid, how much of the white matter around each voxel has no fibres.
+
+        Gaps of under three voxels do not count: they are sulci, or the rims of the ventricles.
+        """
+        white = self.white > _PURE
+        points, empty = self.warp[white], np.zeros_like(white)
+        empty[white] = self.in_view(points) & (self.amplitudes_at(points).max(1) < CUTOFF * FULL)
+        empty = ndimage.binary_opening(empty)
+        return gaussian(empty, 1.5) / gaussian(white, 1.5).clip(0.3)
+
+
+def _lobes(sh: np.ndarray) -> np.ndarray:
+    return amplitudes(sh * (np.arange(sh.shape[1]) > 0))

@@ -1,0 +1,81 @@
+"""Find a model's named bundles, and profile them."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, traits
+
+from fodbids.bundles.files.definitions import Selection
+from fodbids.bundles.files.search import TENSOR_MAPS, UNREGISTERED, Search, search_fit
+from fodbids.core.parallel import Workers
+from fodbids.interfaces.base import Product, StepOutputSpec
+from fodbids.interfaces.fitted import FitInputSpec, FitStep
+from fodbids.io.derivatives import bids_uri
+from fodbids.io.images import load_image
+from fodbids.io.naming import RunNames
+from fodbids.io.templates import OFFLINE_SPACE, find_template
+from fodbids.io.text import read_json
+from fodbids.io.tractograms import ReferenceGrid
+from fodbids.settings import BUNDLE_STREAMLINES
+
+
+class _FindBundlesInputSpec(FitInputSpec):
+    selection = traits.Instance(Selection, mandatory=True)
+    definition_files = traits.List(File(exists=True), desc="its files, so that a change is noticed")
+    formats = traits.List(traits.Str, ["tck"], usedefault=True)
+    streamlines = traits.Int(BUNDLE_STREAMLINES, usedefault=True)
+    seed = traits.Int(0, usedefault=True)
+    fa_file = File(exists=True, mandatory=True)
+    md_file = File(exists=True, mandatory=True)
+    ad_file = File(exists=True, mandatory=True)
+    rd_file = File(exists=True, mandatory=True)
+    registration_file = File(
+        exists=True, mandatory=True, desc="of Register, to the offline template"
+    )
+    warp_file = File(exists=True, desc="likewise; unset if that failed")
+    inverse_warp_file = File(exists=True, desc="likewise")
+
+
+class _FindBundlesOutputSpec(StepOutputSpec):
+    tractogram_files = traits.List(File(exists=True), desc="for each bundle and format")
+    table_files = traits.List(File(exists=True), desc="whole bundles, then profiles")
+
+
+class FindBundles(FitStep):
+    """Write each bundle's tractogram and the two tables. An unsuitable scan gets only a warning."""
+
+    input_spec = _FindBundlesInputSpec
+    output_spec = _FindBundlesOutputSpec
+
+    def make(self, names: RunNames, workers: Workers) -> Product:
+        inputs, warp = self.inputs, self.path("warp_file")
+        if not (warp and read_json(Path(inputs.registration_file))["Plausible"]):
+            return _product(Search(inputs.selection, reason=UNREGISTERED), [])
+        fit = self.fitted()
+        search = search_fit(
+            fit,
+            {name: self.volume(f"{name}_file", fit)[fit.mask] for name in TENSOR_MAPS},
+            find_template(OFFLINE_SPACE).load(),
+            (*load_image(warp), self.volume("inverse_warp_file", fit)),
+            inputs.selection,
+            streamlines=inputs.streamlines,
+            seed=inputs.seed,
+            workers=workers,
+        )
+        if search.reason:
+            return _product(search, [])
+        sources = [names.dwimap(inputs.model, "fod"), *map(names.tensor_map, TENSOR_MAPS)]
+        sources.append(names.mask.with_name(warp.name))
+        shared = {
+            "Sources": [bids_uri(path, {"": names.output_dir}) for path in sources],
+            "RandomSeed": inputs.seed,
+        }
+        grid = ReferenceGrid(fit.mask.shape, fit.affine)
+        return _product(search, search.write(names, inputs.model, inputs.formats, grid, shared))
+
+
+def _product(search: Search, files: list[Path]) -> Product:
+    outputs = {
+        "tractogram_files": [path for path in files if path.suffix not in (".json", ".tsv")],
+        "table_files": [path for path in files if path.suffix == ".tsv"],
+    }
+    return Product(files, {"Bundles": search.facts}, search.warnings, outputs=outputs)
