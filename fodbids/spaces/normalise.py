@@ -99,7 +99,7 @@ def warp_fod(
 def _without_rim(scan: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """Fade out FA towards the mask's edge, where noise and motion pass for white matter."""
     sigmas = _RIM * extent(scan, affine)[1] / voxel_sizes(affine)
-    depth = gaussian(scan.any(3), sigmas, truncate=4)
+    depth = gaussian(np.any(scan, axis=3), sigmas, truncate=4)
     return np.stack([scan[..., 0], scan[..., 1] * np.clip((depth - 0.6) / 0.35, 0, 1)], -1)
 
 

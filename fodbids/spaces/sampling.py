@@ -4,6 +4,8 @@ A warp is an (X, Y, Z, 3) image on the grid that is to be filled. Each voxel hol
 position, in mm, at which the other image is read: what MRtrix3 calls a deformation field.
 """
 
+from typing import Any
+
 import numpy as np
 from nibabel.affines import apply_affine
 from numba import uint64
@@ -55,7 +57,7 @@ def interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _cell(position: float, size: int) -> tuple[int, int, np.float32]:
+def _cell(position: Any, size: int) -> tuple[Any, Any, np.float32]:
     """The voxels on either side of a position, and the share of the second. NaN reads voxel 0."""
     inside = min(position, np.float32(size - 1)) if position > 0 else np.float32(0)
     low = int(inside)
