@@ -87,7 +87,8 @@ def compare(
         The level that others are compared with, as ``"control"`` or ``{"group": "control"}``.
         By default it is a level with a name such as control, or else the first in order.
     measures : str or sequence of str, optional
-        The columns to test, by default all. They are one family.
+        The columns to test, by default all with numbers that `subjects` does not have too. They
+        are one family.
     permutations : int, default 5000
         How many give the family-wise p-values.
     seed : int, default 0
@@ -122,12 +123,13 @@ def compare(
     if permutations < 1 or seed < 0 or (nprocs or 1) < 1:
         raise InputError("permutations and nprocs must be 1 or more, and seed 0 or more")
     parsed = parse_formula(formula, test)
+    sheet = (
+        _as_sheet(subjects) if isinstance(subjects, pd.DataFrame) else read_sheet(Path(subjects))
+    )
     data, visits = read_nodes(
         nodes if isinstance(nodes, pd.DataFrame) else Path(nodes),
         [measures] if isinstance(measures, str) else measures,
-    )
-    sheet = (
-        _as_sheet(subjects) if isinstance(subjects, pd.DataFrame) else read_sheet(Path(subjects))
+        sheet.rows.columns,
     )
     people = People([sheet], {subject for subject, _ in visits})
     if isinstance(reference, Mapping):

@@ -11,7 +11,7 @@ import numpy as np
 from fodbids.errors import InputError
 
 MISSING = ("", "n/a", "na", "n.a.", "nan", "#n/a", "#na", "<na>", "null", ".", "-", "–", "—", "?")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,2})?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e(\+?\d{1,2}|-\d+))?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _USUAL_REFERENCE = re.compile(
     r"(healthy)?controls?|ctr?l|con|cn|hc|nc|healthy|placebo|sham|(ses)?(pre|baseline|before)"
@@ -49,6 +49,11 @@ def is_missing(cell: str) -> bool:
     return _plain(cell) in MISSING
 
 
+def is_number(cell: str) -> bool:
+    """Whether a cell is a finite number, with a decimal point or comma."""
+    return bool(_NUMBER.fullmatch(_plain(cell)))
+
+
 def to_numbers(name: str, cells: Sequence[str], places: Sequence[str]) -> np.ndarray:
     """Cells as numbers, with a decimal point or comma. `places` say where each is written."""
     plain = ["" if is_missing(cell) else _plain(cell) for cell in cells]
@@ -75,7 +80,7 @@ def read_variable(
     reference: str | None = None,
 ) -> Variable:
     """Numbers if any cell is one, and else groups. `grouped` or a `reference` makes them groups."""
-    if grouped or reference or not any(_NUMBER.fullmatch(_plain(cell)) for cell in cells):
+    if grouped or reference or not any(map(is_number, cells)):
         return _as_groups(name, cells, reference)
     values = to_numbers(name, cells, places)
     found = np.unique(values[np.isfinite(values)])

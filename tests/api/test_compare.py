@@ -98,6 +98,11 @@ def test_ids_are_never_matched_by_guessing(nodes, subjects):
         compare(nodes, subjects, "sex")
 
 
+def test_variables_and_remarks_among_the_nodes_are_no_measures(nodes, subjects):
+    merged = nodes.merge(subjects.rename(columns={"participant_id": "subjectID"}))
+    assert compare(merged.assign(remarks="checked"), subjects, "age").family.startswith("12 tests")
+
+
 def test_gaps_that_follow_the_groups_are_pointed_out(nodes, subjects):
     gone = nodes.subjectID.isin(IDS[1::2]) & (nodes.tractID == "R")
     result = compare(nodes[~gone], subjects)

@@ -4,7 +4,7 @@ import csv
 import gzip
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,15 @@ from fodbids.io.derivatives import write_text
 from fodbids.io.text import read_text, require_content
 from fodbids.io.tsv import cell_text, write_blocks
 from fodbids.statistics.design import Visit
-from fodbids.statistics.variables import MISSING, is_missing, level_key, read_variable, to_numbers
+from fodbids.statistics.variables import (
+    MISSING,
+    folded,
+    is_missing,
+    is_number,
+    level_key,
+    read_variable,
+    to_numbers,
+)
 
 _PLACES = {
     "model": ("model",),
@@ -26,7 +34,7 @@ _PLACES = {
     "hemi": ("hemi",),
     "node": ("nodeid", "node_id", "node"),
 }
-_NO_MEASURES = re.compile(r"[xyz]?|source|included|index|unnamed:.*")
+_NO_MEASURES = re.compile(r"[xyz]?|included|streamlines|index|unnamed:.*")
 _MOST_BYTES = 2**31
 
 
@@ -64,36 +72,23 @@ def _tidy(name: str, people: People, visits: Sequence[Visit]) -> Sequence[object
 
 
 def read_nodes(
-    given: Path | pd.DataFrame, measures: Sequence[str] = ()
+    given: Path | pd.DataFrame, measures: Sequence[str] = (), variables: Collection[str] = ()
 ) -> tuple[Measurements, list[Visit]]:
-    """A long table of profiles or of whole bundles, and the visit of each of its scans."""
+    """A long table of profiles or of whole bundles, and the visit of each of its scans.
+
+    Without `measures`, they are the columns with numbers, less the participants' `variables`.
+    """
     name, table = (str(given), _read(given)) if isinstance(given, Path) else ("nodes", given)
-    columns = [str(column).strip() for column in table.columns]
-    table, header = table.set_axis(columns, axis=1), Rows(columns, {}, "")
-    wanted = {"subject": SUBJECT, "session": SESSION, "source": ("source",), **_PLACES}
-    keys = {
-        k: columns[at] for k, names in wanted.items() if (at := header.place(names)) is not None
-    }
-    if not {"subject", "tract"} <= keys.keys() or len(set(columns)) < len(columns):
-        raise InputError(f"{name}: needs subjectID, tractID and measures, each in one column")
-    if "included" in columns:
-        table = table[table.included.astype(str).str.lower() != "false"]
-    labels = pd.DataFrame(
-        {key: _labels(table[column], key != "subject") for key, column in keys.items()}
-    )
-    filled = ((labels.subject != "") | (labels.tract != "")).to_numpy()
-    if not filled.all():
-        table, labels = table[filled], labels[filled]
-    if table.empty or (labels.subject == "").any() or (labels.tract == "").any():
-        raise InputError(f"{name}: needs rows that each name a subject and a tract")
+    labels, table = _split_off_labels(name, table)
+    asked, others = {*map(folded, measures)}, {*map(folded, variables)}
     offered = [
-        c for c in columns if c not in keys.values() and not _NO_MEASURES.fullmatch(plain_name(c))
+        c for c in table if not _NO_MEASURES.fullmatch(plain_name(c)) and _has_numbers(table[c])
     ]
-    chosen = [c for c in offered if not measures or c.lower() in map(str.lower, measures)]
-    if len(chosen) < max(len({*measures}), 1):
-        raise InputError(f"{name}: has the measures {', '.join(offered) or 'none'} only")
-    row, scans = _numbered(labels[[k for k in ("subject", "session", "source") if k in keys]])
-    column, places = _numbered(labels[[k for k in _PLACES if k in keys]])
+    chosen = [c for c in offered if (folded(c) in asked if asked else folded(c) not in others)]
+    if len(chosen) < max(len(asked), 1):
+        raise InputError(f"{name}: its columns of measures are {', '.join(offered) or 'none'}")
+    row, scans = _numbered(labels.filter(["subject", "session", "source"]))
+    column, places = _numbered(labels.filter([*_PLACES]))
     if (twice := pd.Series(row * len(places) + column).duplicated().to_numpy()).any():
         raise InputError(
             f"{name}: has {', '.join(labels[twice].iloc[0])} more than once; tell repeated scans "
@@ -106,7 +101,35 @@ def read_nodes(
         values[row, place, column] = _numbers(name, table[measure])
     sessions = scans.session if "session" in scans else [""] * len(scans)
     visits = list(zip(scans.subject, sessions, strict=True))
-    return Measurements([*map(" ".join, visits)], chosen, places, values).only(), visits
+    return Measurements([*map(" ".join, visits)], chosen, places, values), visits
+
+
+def _split_off_labels(name: str, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns that say what a row is about, and the others, of the rows that count."""
+    columns = [str(column).strip() for column in table.columns]
+    table, header = table.set_axis(columns, axis=1), Rows(columns, {}, "")
+    wanted = {"subject": SUBJECT, "session": SESSION, "source": ("source",), **_PLACES}
+    keys = {k: columns[n] for k, names in wanted.items() if (n := header.place(names)) is not None}
+    if not {"subject", "tract"} <= keys.keys() or len(set(columns)) < len(columns):
+        raise InputError(f"{name}: needs subjectID, tractID and measures, each in one column")
+    labels = pd.DataFrame({key: _labels(table[c], key != "subject") for key, c in keys.items()})
+    named = (labels[["subject", "tract"]] != "").to_numpy()
+    if (half := named[:, 0] != named[:, 1]).any():
+        raise InputError(f"{name}, line {table.index[half][0]}: lacks a subject or a tract")
+    kept = named[:, 0]
+    for column, unsound in (("included", ["false"]), ("status", ["partial", "missing"])):
+        if column in table:  # as in the group level's own tables
+            kept = kept & ~table[column].astype(str).str.lower().isin(unsound).to_numpy()
+    if not kept.any():
+        raise InputError(f"{name}: has no rows")
+    table = table.drop(columns=[*keys.values()])
+    return (labels, table) if kept.all() else (labels[kept], table[kept])
+
+
+def _has_numbers(column: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(column):
+        return bool(column.notna().any())
+    return any(is_number(str(cell)) for cell in column.dropna().unique())
 
 
 def _read(path: Path) -> pd.DataFrame:
