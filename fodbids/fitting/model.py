@@ -13,6 +13,7 @@ from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.registry import MODELS
+from fodbids.estimators.support import given_to
 from fodbids.fitting.peaks import extract_peaks
 from fodbids.fitting.weights import weights_for
 from fodbids.io import sidecars
@@ -59,8 +60,7 @@ def fit_model(
 ) -> Fitted:
     """Estimate fODFs from the shells that the model takes, and find their peaks."""
     bias = bias_field(scan, calibration) if model in _IN_RESPONSE_UNITS else None
-    if MODELS[model].shells == "single" and len(scan.gradients.weighted_shells) > 1:
-        scan = scan.take(np.isin(scan.gradients.shells, (0, single_shell)))
+    scan = given_to(model, scan, single_shell)
     weights = weights_for(
         model,
         scan,
