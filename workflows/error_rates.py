@@ -22,7 +22,9 @@ STUDIES = {
     "two groups": ("group + age + sex", "group"),
     "paired": ("session", "session"),
     "age differs between the groups, and has an effect": ("group + age", "group"),
+    "a fifth are patients": ("group + age + sex", "group"),
     "a fifth are patients, who vary twice as much": ("group + age + sex", "group"),
+    "a fifth are patients, who vary twice as much in one place": ("group + age + sex", "group"),
     "three groups": ("stage + age", "stage"),
     "groups with two sessions, interaction": ("group * session", "group:session"),
 }
@@ -37,8 +39,9 @@ def has_finding(name: str, values: np.ndarray, seed: int) -> bool:
     if "age differs" in name:
         age += 1.5 * patient
         values = values + np.outer(age, spread)
-    if "fifth" in name:
-        values = mean + (values - mean) * (1 + patient[:, None])
+    if "twice" in name:
+        where = np.arange(len(mean)) < len(mean) / (20 if "one place" in name else 1)
+        values = mean + (values - mean) * (1 + np.outer(patient, where))
     subject = scan // 2 if "session" in formula.variables else scan
     if "session" in formula.variables:  # two people stand for one, with a level in common
         values = values + np.outer(rng.normal(0, 2, len(scan))[subject], spread)

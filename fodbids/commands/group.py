@@ -21,6 +21,7 @@ from fodbids.io.templates import space_label
 from fodbids.reports.cohort import Comparison, Row, quality_rows, write_table
 from fodbids.reports.page import Notice
 from fodbids.scheduling.execution import Outcome, Plugin, execute, read_plugin
+from fodbids.scheduling.fingerprints import code_digest
 from fodbids.settings import DEFAULT_MODEL, Settings
 from fodbids.workflows.cohort import GroupJob, group_jobs, init_group_wf
 
@@ -69,7 +70,8 @@ def run_group(settings: Settings) -> int:
     with holding(folder / "tables"), holding(scratch):
         if settings.clean_workdir:
             shutil.rmtree(scratch, ignore_errors=True)
-        workflow = init_group_wf(jobs, scratch, settings.nprocs if plugin.is_local else 1)
+        threads = settings.nprocs if plugin.is_local else 1
+        workflow = init_group_wf(jobs, scratch, threads, code_digest())
         outcome = Outcome()
         if jobs:
             outcome = execute(

@@ -15,6 +15,7 @@ ALPHA = 0.05
 # Permutation alone finds something in two of three empty studies where 10 patients vary twice as
 # much as 38 controls. Up to this inflation of the effect's variance it keeps its error rate.
 _EQUAL_VARIANCES = 1.1
+_UNBALANCED = 1.5  # from this ratio of sizes on, one bundle that varies more would be enough
 _FEW_SIGNS, _FEW_ORDERS = 5, 6  # subjects who have under 20 different arrangements
 
 
@@ -80,15 +81,16 @@ def infer(
 
 def _ways(design: Design, found: Estimates, result: Inference) -> list[bool]:
     """Whether to flip signs, for each null distribution that a finding must stand against."""
-    ways = [design.paired]
-    if not design.paired and (inflation := np.nanmean(found.inflation)) > _EQUAL_VARIANCES:
-        ways.append(True)
+    sizes, inflation = np.unique(design.groups, return_counts=True)[1], np.nanmean(found.inflation)
+    unequal = not design.paired and inflation > _EQUAL_VARIANCES
+    ways = [False, True] if unequal or sizes.max() >= _UNBALANCED * sizes.min() else [design.paired]
+    if unequal:
         result.warnings.append(
             "The subjects who weigh most, such as those of a smaller group, vary more than the "
             f"others. The effects' variance is about {inflation:.1f} times what the intervals and "
             "the raw and FDR p-values assume, so rely on the family-wise p, which allows for it."
         )
-    if (subjects := len(design.subjects)) <= (_FEW_SIGNS if True in ways else _FEW_ORDERS):
+    if (subjects := len(design.subjects)) <= (_FEW_SIGNS if design.paired else _FEW_ORDERS):
         result.warnings.append(
             f"With {subjects} subjects a family-wise p can hardly reach {ALPHA}."
         )

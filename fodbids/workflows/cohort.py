@@ -1,5 +1,6 @@
 """The group level's graph: independent steps that read what the participant level wrote."""
 
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -55,14 +56,24 @@ def group_jobs(
     return named | {job.table: job for job in (_study_jobs(study) if study else ())}
 
 
-def init_group_wf(jobs: Mapping[str, GroupJob], scratch: Path, threads: int) -> Workflow:
-    """One step per job, which is run again if one of its runs has changed."""
+def init_group_wf(
+    jobs: Mapping[str, GroupJob], scratch: Path, threads: int, code: str = __version__
+) -> Workflow:
+    """One step per job, which is run again if one of its runs or the `code` has changed."""
     workflow = Workflow("group_wf", base_dir=str(scratch))
+    states = {run: _state(run) for run in {run for job in jobs.values() for run in job.runs}}
     for name, job in jobs.items():
-        fingerprint = repr((__version__, [run.qc for run in job.runs]))
+        fingerprint = repr((code, [states[run] for run in job.runs]))
         step = job.kind(source=job.source, fingerprint=fingerprint, **job.inputs)
         workflow.add_nodes([step_node(step, name, job.title, threads)])
     return workflow
+
+
+def _state(run: StoredRun) -> str:
+    """Changes with a run's QC record, and with any file that is replaced, edited or deleted."""
+    files = sorted(filter(Path.exists, run.names.qc.parent.iterdir()))
+    stamps = [(path.name, (facts := path.stat()).st_size, facts.st_mtime_ns) for path in files]
+    return hashlib.sha256(repr((run.qc, stamps)).encode()).hexdigest()
 
 
 def _agreement_jobs(

@@ -242,6 +242,14 @@ def test_a_second_formula_gathers_nothing_and_keeps_the_first(study, caplog):
     assert not significant(results(study, "age_in"), "profiles", "node")
 
 
+def test_a_table_that_changed_is_gathered_again(out):
+    runs = [store(out, number) for number in range(3, 11)]
+    assert group(out, "--formula", "group", "--no-report") == 0
+    store_bundles(runs[0], np.random.default_rng(0), False, "MCP")
+    assert group(out, "--formula", "group", "--no-report") == 0
+    assert table(results(out) / "profiles.tsv").n.min() == 7
+
+
 def test_sessions_are_paired_and_rescans_compared(out):
     runs = {(n, s): store(out, n, s) for n in range(1, 13) for s in ("pre", "post")}
     for run in runs.values():  # for the comparison of the fODFs

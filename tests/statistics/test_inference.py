@@ -165,6 +165,13 @@ def test_three_against_three_can_find_nothing_and_says_so(run):
     assert "With 6 subjects" in found.warnings[0]
 
 
+def test_groups_of_unequal_size_must_pass_sign_flips_too(run, people, gappy):
+    assert not run(people, "group", gappy).flipped
+    values = np.where(np.arange(30) < 10, 0.5, 1)[:, None] * (gappy - 5)
+    found = run({"group": np.arange(30) < 10}, "group", values)
+    assert found.flipped and found.shuffled and not found.warnings
+
+
 STUDIES = 150
 
 

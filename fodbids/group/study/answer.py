@@ -69,11 +69,7 @@ def answer(
             findings.failures.append(Failure.of(error))
     if findings.analyses:
         done = [analysis for analysis, _ in findings.analyses.values()]
-        findings.methods = methods_text(done, settings.statistics.smoothing)
-        findings.methods += (
-            f" Measures came from the model {study.model}, and its fibre density was"
-        )
-        findings.methods += " normalised by a bias field and to the brightness of grey matter."
+        findings.methods = methods_text(done, study.model, settings.statistics.smoothing)
         write_text(study.folder / "methods.txt", findings.methods + "\n")
     if study.members:
         logger.info("Wrote the results in %s", study.folder)

@@ -16,7 +16,7 @@ CLUSTERS = (
 )
 
 
-def methods_text(analyses: Sequence[Analysis], smoothing: float = 0) -> str:
+def methods_text(analyses: Sequence[Analysis], model: str = "", smoothing: float = 0) -> str:
     """What was done, for a paper."""
     first = analyses[0]
     formula, design = first.question.formula, first.model.designs[0]
@@ -36,6 +36,11 @@ def methods_text(analyses: Sequence[Analysis], smoothing: float = 0) -> str:
         )
     elif first.model.used.sum() > first.subjects:
         sentences.append("The scans of a subject were averaged, so that each subject counted once.")
+    if model and any("fd" in analysis.data.measures for analysis in analyses):
+        sentences.append(
+            f"Fibre density (fd) came from the model {model}. It was divided by a bias field, and "
+            "scaled to the brightness of grey matter."
+        )
     sentences.append(PROCEDURE)
     sentences += [_family(analysis, smoothing) for analysis in analyses]
     if len(first.model.designs) > 1:
@@ -53,7 +58,7 @@ def _family(analysis: Analysis, smoothing: float) -> str:
         f"with {analysis.permutations:,} {ways}."
     )
     if found.shuffled and found.flipped:
-        text += " The greater of their two p-values was kept, since variances were unequal."
+        text += " The greater of their two p-values was kept, to allow for unequal variances."
     if analysis.name == "maps":
         text += f" Maps were smoothed by {smoothing:g} mm FWHM. {CLUSTERS}"
     return text
