@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 from contextlib import suppress
+from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,21 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from fodbids.core.ascent import compiled
+from fodbids.core.ascent import compiled, shape_at, turned
 from fodbids.fitting import stashes
 from fodbids.inputs.reading.masks import place_mask
 from fodbids.io.images import Image, open_image
 from fodbids.io.naming import RunNames, entities
+from fodbids.kernels import inner, njit
+from fodbids.kernels.lanes import where
 from fodbids.kernels.lanes.emitting import call, intrinsic
+from fodbids.tractography.directions import Direction
 
 _LARGE = 8_000_000  # bytes
 _STAMP = ".linked"
+_BLUNTEST = 4.0  # curvature of the log amplitude; a sharp lobe of order 8 has 16
+_LARGEST_CORRECTION = 0.4  # radians
+_FAINTEST = 1e-6
 
 
 @intrinsic
@@ -53,6 +60,55 @@ def anticipate(
         if tissues is not None:
             prefetch(tissues, row * 3)
             prefetch(tissues, row * 3 + 5)
+
+
+@inner
+def _power(base: float, exponent: int) -> float:
+    result = 1.0
+    while exponent > 0:
+        if exponent & 1:
+            result *= base
+        base, exponent = base * base, exponent >> 1
+    return result
+
+
+@compiled
+def glide(
+    tensor: np.ndarray, order: int, x: float, y: float, z: float, work: np.ndarray, inertia: int
+) -> Direction:
+    """Move to the crest of the lobe at (x, y, z), but hardly along it.
+
+    Bundles that fan out or cross at a small angle share one long lobe, whose maximum belongs to
+    none of them. A streamline that keeps its place along the crest stays in its own bundle. In a
+    round lobe this is one Newton step to the maximum; along the crest, that step is multiplied by
+    the lobe's roundness to the power `inertia`.
+    """
+    value, ga, gb, aa, ab, bb = shape_at(tensor, order, x, y, z, work)
+    value = max(value, 0.0)
+    # The logarithm of a lobe is nearly a parabola.
+    scale = where(value > _FAINTEST, order / max(value, _FAINTEST), 0.0)
+    ga, gb = ga * scale, gb * scale
+    aa, ab, bb = aa * scale + ga * ga, ab * scale + ga * gb, bb * scale + gb * gb
+    mean, skew = (aa + bb) / 2, (aa - bb) / 2
+    spread = sqrt(skew * skew + ab * ab) + 1e-9
+    across = 1 / max(mean + spread, _BLUNTEST)
+    along = across * _power(max(mean - spread, 0.0) * across, inertia)
+    both, extra = (across + along) / 2, (across - along) / (2 * spread)
+    da, db = both * ga + extra * (skew * ga + ab * gb), both * gb + extra * (ab * ga - skew * gb)
+    shrink = _LARGEST_CORRECTION / max(sqrt(da * da + db * db), _LARGEST_CORRECTION)
+    x, y, z = turned(x, y, z, da * shrink, db * shrink)
+    return x, y, z, value * (1 + shrink * (ga * da + gb * db) / 2)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def roundness(
+    tensors: np.ndarray, order: int, axes: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill in each lobe's least curvature over its greatest, at its (N, 3) unit axis."""
+    for n in range(len(axes)):
+        _, _, _, aa, ab, bb = shape_at(tensors[n], order, axes[n, 0], axes[n, 1], axes[n, 2], work)
+        mean, spread = (aa + bb) / 2, sqrt((aa - bb) * (aa - bb) / 4 + ab * ab)
+        out[n] = max(mean - spread, 0.0) / max(mean + spread, 1e-30)
 
 
 def read_mask(path: Path, scan: Image) -> tuple[np.ndarray, bool]:

@@ -69,6 +69,8 @@ MOVED = {
     "scheduling.links:link_or_copy": "legacy:link_or_copy",
     "simd:prefetch": "legacy:prefetch",
     "tractography.directions:anticipate": "legacy:anticipate",
+    "tractography.directions:glide": "legacy:glide",
+    "tractography.directions:roundness": "legacy:roundness",
 }
 """Old `package`, `module` or `module:name` to its new one, without the leading `fodbids.`."""
 

@@ -11,14 +11,10 @@ from math import sqrt
 import numpy as np
 from numba import uint64
 
-from fodbids.core.ascent import compiled, shape_at, turned
-from fodbids.kernels import inner, njit, simd
-from fodbids.kernels.lanes import where
+from fodbids.core.ascent import compiled
+from fodbids.kernels import simd
 
 _MARGIN = 1e-3  # voxels kept clear of the mask's faces, so rounding cannot put a point outside
-_BLUNTEST = 4.0  # curvature of the log amplitude; a sharp lobe of order 8 has 16
-_LARGEST_CORRECTION = 0.4  # radians
-_FAINTEST = 1e-6
 
 Direction = tuple[float, float, float, float]
 
@@ -133,52 +129,3 @@ def draw(
                     replace_at = total / (1 - np.random.random())
     sign = 1.0 if dots[chosen] > 0 else -1.0
     return sign * axes[0, chosen], sign * axes[1, chosen], sign * axes[2, chosen], height
-
-
-@inner
-def _power(base: float, exponent: int) -> float:
-    result = 1.0
-    while exponent > 0:
-        if exponent & 1:
-            result *= base
-        base, exponent = base * base, exponent >> 1
-    return result
-
-
-@compiled
-def glide(
-    tensor: np.ndarray, order: int, x: float, y: float, z: float, work: np.ndarray, inertia: int
-) -> Direction:
-    """Move to the crest of the lobe at (x, y, z), but hardly along it.
-
-    Bundles that fan out or cross at a small angle share one long lobe, whose maximum belongs to
-    none of them. A streamline that keeps its place along the crest stays in its own bundle. In a
-    round lobe this is one Newton step to the maximum; along the crest, that step is multiplied by
-    the lobe's roundness to the power `inertia`.
-    """
-    value, ga, gb, aa, ab, bb = shape_at(tensor, order, x, y, z, work)
-    value = max(value, 0.0)
-    # The logarithm of a lobe is nearly a parabola.
-    scale = where(value > _FAINTEST, order / max(value, _FAINTEST), 0.0)
-    ga, gb = ga * scale, gb * scale
-    aa, ab, bb = aa * scale + ga * ga, ab * scale + ga * gb, bb * scale + gb * gb
-    mean, skew = (aa + bb) / 2, (aa - bb) / 2
-    spread = sqrt(skew * skew + ab * ab) + 1e-9
-    across = 1 / max(mean + spread, _BLUNTEST)
-    along = across * _power(max(mean - spread, 0.0) * across, inertia)
-    both, extra = (across + along) / 2, (across - along) / (2 * spread)
-    da, db = both * ga + extra * (skew * ga + ab * gb), both * gb + extra * (ab * ga - skew * gb)
-    shrink = _LARGEST_CORRECTION / max(sqrt(da * da + db * db), _LARGEST_CORRECTION)
-    x, y, z = turned(x, y, z, da * shrink, db * shrink)
-    return x, y, z, value * (1 + shrink * (ga * da + gb * db) / 2)
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def roundness(
-    tensors: np.ndarray, order: int, axes: np.ndarray, work: np.ndarray, out: np.ndarray
-) -> None:
-    """Fill in each lobe's least curvature over its greatest, at its (N, 3) unit axis."""
-    for n in range(len(axes)):
-        _, _, _, aa, ab, bb = shape_at(tensors[n], order, axes[n, 0], axes[n, 1], axes[n, 2], work)
-        mean, spread = (aa + bb) / 2, sqrt((aa - bb) * (aa - bb) / 4 + ab * ab)
-        out[n] = max(mean - spread, 0.0) / max(mean + spread, 1e-30)

@@ -11,20 +11,20 @@ import numpy as np
 
 from fodbids.core.ascent import Vector, climb
 from fodbids.kernels import inner, lanes, njit
-from fodbids.kernels.lanes import Lanes, some, where
-from fodbids.tractography.directions import blend_peaks, draw, glide, interpolate, locate
+from fodbids.kernels.lanes import Lanes, where
+from fodbids.tractography.directions import blend_peaks, draw, interpolate, locate
 from fodbids.tractography.tissues import FLUID, SHORE, WHITE, Limits
 
 KEPT, RETRIED, TOO_SHORT, TOO_LONG, IN_FLUID, IN_WHITE = FATES = range(6)
 """What becomes of a seed. The first two give a streamline."""
 GOING, IDLE = -1, -2
 
-POSITION, DIRECTION, BEND, ASIDE, _FOUND = range(0, 15, 3)
+POSITION, DIRECTION, ASIDE, _FOUND = range(0, 12, 3)
 """Fields of three numbers. Steps lean `ASIDE` until the streamline has `DETOUR` points."""
-FATE, POINTS, START, SETTLED, DETOUR, GLIDES = range(15, 21)
+FATE, POINTS, START, SETTLED, DETOUR = range(12, 17)
 """A tip has `POINTS` behind it, `START` of them from an earlier try. `SETTLED` keeps its first
 direction as it is."""
-_INSIDE, _HEIGHT, _MAY_END, _DEPTH, _TISSUES = range(21, 26)
+_INSIDE, _HEIGHT, _MAY_END, _DEPTH, _TISSUES = range(17, 22)
 FIELDS = _TISSUES + 3
 
 _stage = njit(nogil=True, fastmath=True, error_model="numpy", _nrt=False)
@@ -131,21 +131,9 @@ def steer(
     for column in range(0, width, lanes.COUNT):
         lanes.transpose(samples, (0, column), room, (column, 0))
     tips, tensor, work = lanes.by_row(front), lanes.by_row(room[:width]), lanes.by_row(room[width:])
-    found = x, y, z = _get(tips, DIRECTION)
-    height, inside = tips[_HEIGHT], tips[_INSIDE] > 0
-    expected = _unit(_plus(found, 1.0, _get(tips, BEND)))
-    gliding = inside & (tips[GLIDES] > 0) & (_whiteness(tips) > limits.deep) & (tips[POINTS] > 0)
-    climbing = inside & ~gliding
-    if some(climbing):
-        x, y, z, height = climb(tensor, order, x, y, z, where(climbing, tolerance, 1e9), work)
-        found = x, y, z
-    if some(gliding):
-        x, y, z = expected
-        x, y, z, crest = glide(tensor, order, x, y, z, work, limits.inertia)
-        found, height = _either(gliding, (x, y, z), found), where(gliding, crest, height)
-    memory = where(tips[POINTS] > tips[START], limits.memory, 0.0)
-    _put(tips, BEND, _plus(_get(tips, BEND), memory, _plus(found, -1.0, expected)))
-    _put(tips, _FOUND, found)
+    x, y, z = _get(tips, DIRECTION)
+    x, y, z, height = climb(tensor, order, x, y, z, where(tips[_INSIDE] > 0, tolerance, 1e9), work)
+    _put(tips, _FOUND, (x, y, z))
     tips[_HEIGHT] = height
 
 
@@ -164,8 +152,7 @@ def judge(front: np.ndarray, cosine: float, cutoff: float, ruled: bool, limits: 
         may_end = ((white < limits.may_end) | (shore > 1)) & dry
         tips[_MAY_END] = where(may_end, 1.0, 0.0)
         tips[_DEPTH] = where(white < limits.grey, tips[_DEPTH] + 1, 0.0)
-        # One that glides and loses its lobe has more often left its bundle than ended.
-        ends = lost & dry & (may_end | ((shore > limits.shore) & (tips[GLIDES] == 0)))
+        ends = lost & dry & (may_end | (shore > limits.shore))
         ends |= may_end & (tips[_DEPTH] >= limits.depth)
         fate = where(ends, KEPT, where(lost, where(dry, IN_WHITE, IN_FLUID), GOING))
         flooded = fluid >= where(might_end, limits.wet, limits.fluid)

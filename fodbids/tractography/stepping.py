@@ -8,12 +8,10 @@ from fodbids.core.ascent import turned
 from fodbids.kernels import inner, lanes, njit
 from fodbids.tractography.front import (
     ASIDE,
-    BEND,
     DETOUR,
     DIRECTION,
     FATE,
     FIELDS,
-    GLIDES,
     GOING,
     IDLE,
     IN_FLUID,
@@ -39,26 +37,25 @@ from fodbids.tractography.tissues import Limits
 _TOLERANCE, _FINE_TOLERANCE = 0.15, 0.03
 _PAST = 4  # steps for which a retry goes on sideways beyond the place where it failed
 _TRAIL = ASIDE  # a trail keeps the fields before this one for each point
-_GOLDEN = 0.618034  # its multiples spread any share evenly over seeds that come in order
 _PROGRESS = np.dtype(
     [(name, "i8") for name in ("seed", "side", "tries", "cause", "retried", "size")]
 )
 
 
 @inner
-def _resume(tip: np.ndarray, trail: np.ndarray, start: int, settled: bool, gliding: bool) -> None:
+def _resume(tip: np.ndarray, trail: np.ndarray, start: int, settled: bool) -> None:
     """Put a tip on a row of its trail."""
     for field in range(FIELDS):
         tip[field] = trail[start, field] if field < _TRAIL else 0
     tip[FATE], tip[POINTS], tip[START] = GOING, start, start
-    tip[SETTLED], tip[GLIDES] = settled, gliding
+    tip[SETTLED] = settled
 
 
 @inner
 def _retry(tip: np.ndarray, trail: np.ndarray, limits: Limits) -> None:
     """Take a tip some steps back, and have it lean to a random side."""
     size = int(tip[POINTS])
-    _resume(tip, trail, max(size - limits.back, 0), True, tip[GLIDES] > 0)
+    _resume(tip, trail, max(size - limits.back, 0), True)
     x, y, z = tip[DIRECTION], tip[DIRECTION + 1], tip[DIRECTION + 2]
     angle = 2 * np.pi * np.random.random()
     way = turned(x, y, z, limits.drift * cos(angle), limits.drift * sin(angle))
@@ -92,18 +89,13 @@ def _conclude(
     own["side"], own["tries"] = 1, 0
     for axis in range(3):
         trail[0, DIRECTION + axis] *= -1
-    _resume(tip, trail, 0, True, tip[GLIDES] > 0)
+    _resume(tip, trail, 0, True)
     return GOING
 
 
 @inner
 def _begin(
-    front: np.ndarray,
-    trails: np.ndarray,
-    progress: np.ndarray,
-    seeds: tuple,
-    begun: int,
-    gliding: float,
+    front: np.ndarray, trails: np.ndarray, progress: np.ndarray, seeds: tuple, begun: int
 ) -> int:
     """Give the next seeds to the lanes that are idle, and return how many have now begun."""
     starts, headings = seeds[:2]
@@ -113,7 +105,7 @@ def _begin(
             for axis in range(3):
                 trail[0, POSITION + axis] = starts[begun, axis]
                 trail[0, DIRECTION + axis] = headings[begun, axis]
-            _resume(front[:, lane], trail, 0, False, begun * _GOLDEN % 1 < gliding)
+            _resume(front[:, lane], trail, 0, False)
             own["seed"] = begun
             own["side"] = own["tries"] = own["retried"] = own["size"] = 0
             begun += 1
@@ -137,7 +129,6 @@ def _record(
         if tip[FATE] == GOING and size <= longest:
             for axis in range(3):
                 trail[size - 1, DIRECTION + axis] = tip[DIRECTION + axis]
-                trail[size - 1, BEND + axis] = tip[BEND + axis]
                 trail[size, POSITION + axis] = tip[POSITION + axis]
         elif tip[FATE] != IDLE:
             fate = _conclude(tip, trail, own, points[own["seed"] * longest :], limits)
@@ -193,9 +184,7 @@ def follow(
     seeds = starts, headings, points, lengths, fates
     front[FATE] = IDLE
     while ended < len(starts):
-        begun = _begin(
-            front, trails, progress, seeds, begun, 0 if tissues is None else limits.gliding
-        )
+        begun = _begin(front, trails, progress, seeds, begun)
         sense(front, values, order, table, shares, rows, cosine, cutoff, scratch, samples)
         if order is not None:
             tolerance = _FINE_TOLERANCE if tissues is None else _TOLERANCE

@@ -32,8 +32,7 @@ class Limits(NamedTuple):
     retries : how often each half of a streamline is taken `back` steps and tried again.
     drift : a retry moves sideways by this share of each step, until it is past the place.
     deep : streamlines start in more white matter than this.
-    gliding, inertia : this share of `det` streamlines takes `directions.glide` where it is deep.
-    memory : the share of each unforeseen turn that `det` expects to go on.
+    gliding, inertia, memory : accepted for the sake of earlier callers, and without effect.
     """
 
     may_end: float = 0.6

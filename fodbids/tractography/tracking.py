@@ -12,7 +12,6 @@ from fodbids.core.ascent import sh_to_tensor
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.kernels import njit
-from fodbids.tractography.directions import roundness
 from fodbids.tractography.seeding import pick, seed_odds
 from fodbids.tractography.stepping import FATES, follow, in_world
 from fodbids.tractography.tissues import Limits, Tissues
@@ -28,7 +27,6 @@ _SEEDS_BEFORE_JUDGING = 16_384
 _TRIAL_SEEDS, _TRIAL_BATCH = 4096, 2**31  # a number that no tractogram reaches
 _BLOCK = 6  # voxels along the edge of a block whose seeds are followed together
 _PROB_DIRECTIONS = 512
-_LOBES = 2000
 
 
 @dataclass(frozen=True)
@@ -163,17 +161,6 @@ class Tracker:
         totals = np.cumsum(odds, dtype=np.float64)
         points, _, fates = self._batch(totals, _TRIAL_SEEDS, [seed, _TRIAL_BATCH], workers)
         return points, np.bincount(fates, minlength=len(FATES))
-
-    def usual_roundness(self, odds: np.ndarray) -> float:
-        """The median `directions.roundness` of the lobes that are seeded; 0 unless with `det`."""
-        if self.order is None:
-            return 0.0
-        total = np.cumsum(odds, dtype=np.float64)
-        chosen = pick(total, (np.arange(_LOBES) + 0.5) / _LOBES)
-        tensors, found = self.field[chosen // odds.shape[1]], np.empty(_LOBES)
-        axes = sphere.unit(self.peaks[chosen].astype(np.float64))
-        roundness(tensors, self.order, axes, np.empty(tensors.shape[1]), found)
-        return float(np.median(found))
 
     def _batch(
         self, totals: np.ndarray, size: int, seed: list[int], workers: Workers

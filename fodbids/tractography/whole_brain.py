@@ -16,8 +16,6 @@ from fodbids.tractography.tracking import Rules, Tracker, default_rules
 _DROPPED = {"TooShort": TOO_SHORT, "TooLong": TOO_LONG, "Fluid": IN_FLUID, "WhiteMatter": IN_WHITE}
 _LEAST_PASSING = 0.2  # of the streamlines that the tissue rules judge
 _LEAST_KEPT = 0.02  # of all seeds
-_ROUNDNESS, _GLIDING = (0.8, 0.97), (0.0, 0.9)  # some never glide, for the sake of tight bends
-_MOST_LOST = 0.5  # of the streamlines that gliding seeds would otherwise give
 
 
 class Tractography:
@@ -65,7 +63,7 @@ class Tractography:
         return {
             "Method": self._settings.method,
             "TissueRules": tissues is not None,
-            "Gliding": tissues.limits.gliding if tissues else 0.0,
+            "Gliding": 0.0,  # the QC record never loses a key
             "Seeds": sum(fates),
             "Kept": fates[KEPT] + fates[RETRIED],
             "Retried": fates[RETRIED],
@@ -99,20 +97,10 @@ class Tractography:
             return None
         # Length need no longer weed out noise, so short association fibres can be kept.
         self._tracker.rules = replace(self._plain, min_length=self._plain.min_length / 2)
-        # A long lobe is a sign of merged bundles only as far as this scan's lobes are round.
-        share = float(np.interp(self._tracker.usual_roundness(odds), _ROUNDNESS, _GLIDING))
-        limits = self._offered.limits._replace(gliding=round(share, 2))
-        self._tracker.tissues = replace(self._offered, limits=limits)
+        self._tracker.tissues = self._offered
         points, fates = self._tracker.trial(odds, self._seed, workers)
         kept, refused = fates[[KEPT, RETRIED]].sum(), fates[[IN_FLUID, IN_WHITE]].sum()
         if kept < max(_LEAST_PASSING * (kept + refused), _LEAST_KEPT * fates.sum()):
             return None
-        if limits.gliding:
-            gliding, self._tracker.tissues = self._tracker.tissues, self._offered
-            plain, fates = self._tracker.trial(odds, self._seed, workers)
-            if kept < fates[[KEPT, RETRIED]].sum() * (1 - share * _MOST_LOST):
-                points = plain
-            else:
-                self._tracker.tissues = gliding
         white = self._offered.field[:, WHITE]
         return evened(odds, points, white, self._mask, self._tracker.affine, workers)

@@ -12,11 +12,8 @@ from fodbids.tractography.tracking import Tracker, default_rules
 MASK, LONGEST = np.ones((24, 12, 8), bool), 40
 
 
-@pytest.mark.parametrize(
-    ("method", "count", "gliding"),
-    [("det", 45, 0.0), ("det", 45, 1.0), ("det", 28, 0.0), ("eudx", 45, 0.0)],
-)
-def test_a_streamline_does_not_depend_on_those_beside_it(method, count, gliding):
+@pytest.mark.parametrize(("method", "count"), [("det", 45), ("det", 28), ("eudx", 45)])
+def test_a_streamline_does_not_depend_on_those_beside_it(method, count):
     rng, (x, y, z) = np.random.default_rng(0), np.argwhere(MASK).T
     axes = unit(np.column_stack([1 + 0 * x, np.sin(x / 4) * z / 8, 0.1 + 0 * x]))
     sh = fibres_to_sh(axes[:, None], np.where((x == 15) & (y < 4), 0, 1.0)[:, None])[:, :count]
@@ -34,7 +31,7 @@ def test_a_streamline_does_not_depend_on_those_beside_it(method, count, gliding)
         field = tracker.field, tracker.order, None, tracker.rows
         scratch = np.empty(8, "u4"), np.empty(8, "f4"), np.empty(count, "f4"), np.empty(count)
         given = starts[part], axes[seeds[part]], points, lengths, scratch, tissues
-        limits = Limits(retries=0, gliding=gliding)
+        limits = Limits(retries=0)
         fates = follow(*field, np.eye(3) / 2, 0.7, 0.1, LONGEST, 15, 0, *given, limits)
         return points[: lengths.sum()], lengths, fates
 

@@ -126,30 +126,6 @@ def test_a_model_without_grey_matter_only_stops_at_fluid():
     assert tracks.facts["TissueRules"] and tracks.facts["Seeds"] < 410
 
 
-def test_a_streamline_keeps_its_course_where_two_bundles_share_a_lobe():
-    fractions, sh = bar()
-    turn = np.radians(24)
-    axes = np.array([[[1, 0, 0], [np.cos(turn), np.sin(turn), 0]]])
-    sh[14:26] = fibres_to_sh(axes, np.full((1, 2), 0.5))
-    assert find_peaks(sh[20, 0], Workers())[:, 1].any() == 0
-
-    def sidestep(**options):
-        lines, ends, _ = traced(fractions, sh, **options)
-        return np.percentile([np.ptp(line[:, 1]) for line in lines], 25)
-
-    assert sidestep() < 1 and sidestep(tissue_rules=False) > 2
-
-
-def test_gliding_is_given_up_where_it_loses_most_streamlines():
-    fractions, sh = bar()
-    assert traced(fractions, sh)[2].facts["Gliding"] == 0.9
-    for x in range(10, 30):
-        zigzag = np.array([[[np.cos(0.25), np.sin(0.25) * (-1) ** (x // 2), 0]]])
-        sh[x, :, :9] = fibres_to_sh(zigzag, np.ones((1, 1)))
-    facts = traced(fractions, sh)[2].facts
-    assert facts["TissueRules"] and facts["Gliding"] == 0 and facts["Seeds"] < 600
-
-
 def test_fibres_may_run_out_next_to_grey_matter():
     fractions, sh = bar()
     sh[:9] = sh[31:] = 0

@@ -54,6 +54,17 @@ def test_a_bend_in_one_slice_is_followed_without_drift(method):
     assert np.median([np.ptp(np.linalg.norm(line, axis=1)) for line in whole]) < 0.1
 
 
+@pytest.mark.parametrize(("degrees", "followed"), [(30, True), (65, False)])
+def test_det_stops_where_fibres_turn_too_sharply_in_one_step(degrees, followed):
+    mask, turn = np.ones((16, 30, 3), bool), np.radians(degrees)
+    beyond = np.argwhere(mask)[:, :1] >= 8
+    axes = np.where(beyond, [np.cos(turn), np.sin(turn), 0], [1.0, 0, 0])[:, None]
+    rules = replace(default_rules(mask, np.eye(4)), step=1.5, min_length=3)
+    lines = streamlines(mask, axes, "det", affine=np.eye(4), rules=rules)
+    across = np.mean([line[:, 0].min() < 5 and line[:, 0].max() > 10 for line in lines])
+    assert across > 0.5 if followed else across < 0.02
+
+
 @every_method
 def test_the_seed_alone_decides_the_result(method):
     mask = np.ones((20, 12, 6), bool)
