@@ -18,11 +18,11 @@ from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
 from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Gradients, Scan, unmask
-from fodbids.core.shells import MIN_DIRECTIONS, distinct_axes
+from fodbids.core.shells import MIN_DIRECTIONS, TENSOR_DIRECTIONS, distinct_axes
 from fodbids.core.sphere import spread_subset
 from fodbids.core.tensor import fit_tensors
 from fodbids.errors import InputError
-from fodbids.estimators.registry import MODELS
+from fodbids.estimators.support import given_to
 from fodbids.settings import PeakSettings
 from fodbids.training.cohort import Recording
 
@@ -32,8 +32,9 @@ SLAB = 50_000
 """About how many voxels of a scan are fitted, unless the user says otherwise."""
 
 _COMPARED = ("deep", "csd", "msmt", "csa", "dti")
+_WITHOUT_SHELLS = ("deep", "gqi", "msmt", "dti")
 _FEWEST_HELD = 3
-_FEWEST_VOXELS = 50
+_FEWEST_VALUES = 800  # voxels times held-out volumes
 
 
 def table(
@@ -106,11 +107,13 @@ def _predict(
     degree, (measured, predicted) = harmonics.orders(order), np.zeros((2, *signal.shape))
     for shell in gradients.weighted_shells:
         volumes = gradients.shells == shell
-        directions = gradients.directions[volumes]
-        if len(distinct_axes(directions)) < harmonics.coefficient_count(lowest - 2) + 2:
-            continue
+        directions, offsets = gradients.directions[volumes], gradients.offsets[volumes, None]
         basis = harmonics.basis(directions, order)
         lower = basis[:, degree < lowest]
+        if not gradients.shelled:
+            lower = np.hstack([lower, offsets * lower, offsets**2])
+        if len(distinct_axes(directions)) < lower.shape[1] + 2:
+            continue
         beyond = np.eye(len(basis)) - lower @ np.linalg.pinv(lower)
         kernel = (-1.0) ** (degree // 2)[:, None] * basis.T @ beyond
         terms = np.stack(
@@ -129,17 +132,25 @@ def _rows(
     kept = split(recording.scan.gradients, count, np.random.default_rng(bench.seed))
     if alone:
         kept &= np.isin(shells, (0, recording.shell))
-    calibration = calibrate(recording.scan.take(kept))
     scan = _middle_slices(recording.scan, slab)
-    given, held = replace(recording, scan=scan.take(kept)), scan.take(~kept)
-    white = _white_matter(given.scan)
-    if white.sum() < _FEWEST_VOXELS:
+    given, held = scan.take(kept), scan.take(~kept)
+    if len(distinct_axes(scan.gradients.directions[kept & (shells > 0)])) < TENSOR_DIRECTIONS:
+        raise InputError(
+            f"{recording.name}: has too few directions to hold out {_FEWEST_HELD} "
+            f"and fit {TENSOR_DIRECTIONS}"
+        )
+    calibration, white = calibrate(recording.scan.take(kept)), _white_matter(given)
+    if white.sum() * (~kept).sum() < _FEWEST_VALUES:
         raise InputError(
             f"{recording.name}: has only {white.sum()} voxels of white matter to score; "
             "give a larger --mask or --slab-voxels"
         )
-    for model in bench.models or _COMPARED:
-        seen = given.scan if MODELS[model].shells == "all" else given.single
+    for model in bench.models or (_COMPARED if scan.gradients.shelled else _WITHOUT_SHELLS):
+        try:
+            seen = given_to(model, given, recording.shell)
+        except InputError as error:
+            logger.warning("%s: %s", recording.name, error)
+            continue
         sh = bench.fit(model, seen, calibration, bench.simulated_for(model, seen, calibration))
         peaks = find_peaks(sh[white], bench.workers, threshold=PeakSettings.threshold)
         sh = resized(sh[white], seen.signal[white], seen.gradients)

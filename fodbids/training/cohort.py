@@ -13,6 +13,7 @@ from fodbids.errors import InputError
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.networks.design import SHELL_TOLERANCE
 from fodbids.estimators.registry import MODELS
+from fodbids.estimators.support import given_to
 from fodbids.spaces import affine as registration
 
 _BLOCK = 12
@@ -33,6 +34,8 @@ class Recording:
 
     def at_shell(self, bvalue: int) -> "Recording":
         """The recording with its shell nearest to `bvalue` chosen."""
+        if not self.scan.gradients.shelled:
+            raise InputError(f"{self.name}: has no shells, and this network needs one")
         shells = self.scan.gradients.weighted_shells
         nearest = min(shells, key=lambda shell: abs(shell - bvalue))
         if abs(nearest - bvalue) > SHELL_TOLERANCE * bvalue:
@@ -83,7 +86,7 @@ def label_subject(
         model = method if method != "auto" else "msmt" if several else "csd"
         calibration = calibrate(whole.scan)
         part = replace(whole, scan=_some_blocks(whole.scan, voxels, np.random.default_rng(seed)))
-        scan = part.scan if MODELS[model].shells == "all" else part.single
+        scan = given_to(model, part.scan, part.shell)
         sh = MODELS[model].load()(scan, calibration, FitOptions(workers, seed)).sh
         white = _white_matter(part.single, sh)
         if not white.any():

@@ -12,8 +12,10 @@ from fodbids.cli.main import main
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import Gradients
-from fodbids.core.sphere import hemisphere
+from fodbids.core.shells import group_volumes
+from fodbids.core.sphere import hemisphere, unit
 from fodbids.estimators.lobes import fibres_to_sh
+from fodbids.io.weights import load_weights, shipped_path
 from fodbids.simulation.phantom import crossing_phantom
 from fodbids.training.cohort import Recording
 
@@ -101,3 +103,21 @@ def test_the_command_scores_one_scan(flags, given, held, write_bids, tmp_path):
     ]
     msmt, csd, dti = (float(row["Signal"]) for row in rows)
     assert min(msmt, csd) > max(dti, 0.8)
+
+
+def test_a_grid_is_scored_by_the_models_that_can_take_it():
+    q = np.argwhere(np.ones((9, 9, 9)))[364:] - 4.0
+    q = q[(q**2).sum(1) <= 16]
+    table = group_volumes(250 * (q**2).sum(1), unit(q), 50, 80)
+    scan = crossing_phantom(size=14, gradients=table, rough=True).scan
+    bench = Bench(
+        None,
+        ("deep", "csd", "gqi"),
+        0,
+        Workers(),
+        None,
+        lambda model: load_weights(shipped_path(model)),
+    )
+    deep, gqi = holdout.table(bench, [Recording("grid", scan, 1000)]).rows
+    assert (deep["Model"], gqi["Model"]) == ("deep", "gqi")
+    assert 0.6 < gqi["Signal"] < deep["Signal"] < 1
