@@ -21,13 +21,13 @@ def _drop_log_handler():
 
 @pytest.fixture(scope="session")
 def phantom():
-    """The default phantom: 32 directions at b=1000. Do not change its arrays."""
-    return crossing_phantom()
+    """A rough phantom: 32 directions at b=1000. Do not change its arrays."""
+    return crossing_phantom(rough=True)
 
 
 @pytest.fixture(scope="session")
 def small():
-    return crossing_phantom(size=14)
+    return crossing_phantom(size=14, rough=True)
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,7 @@ _STRAIGHT = unit(np.array([[1.0, 0.45, 0.3], [-0.2, 1.0, 0.55]]))
 _RING_NORMAL = unit(np.array([0.45, -0.5, 1.0]))
 _AXIAL, _RADIAL, _GREY, _FLUID = 1.7e-3, 0.3e-3, 0.8e-3, 3e-3
 _WHITE_B0, _GREY_B0, _FLUID_B0 = 1000.0, 1200.0, 2000.0
+_WAVER, _FAN = 0.04, (0.35, 0.2)  # radians; a fan is wider one way than the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +41,14 @@ def crossing_phantom(
     affine: np.ndarray | None = None,
     seed: int = 0,
     gradients: Gradients | None = None,
+    rough: bool = False,
 ) -> Phantom:
     """Two straight bundles crossing at 72 degrees and a ring, in a ball of grey matter and fluid.
 
     `shells` lists (b-value, directions) and `snr` is that of white matter at b=0. The grid has
     `size` voxels a side, 2 mm RAS unless `affine` says otherwise. The bundles' world directions
     do not depend on the affine, and `seed` draws only the Rician noise. `gradients` replace
-    the `shells`.
+    the `shells`. `rough` fibres waver, fan and vary in amount, as a brain's do.
     """
     if affine is None:
         affine = from_matvec(2 * np.eye(3), np.full(3, 1.0 - size))
@@ -55,13 +57,16 @@ def crossing_phantom(
     radius = 0.47 * size * voxel_sizes(affine).mean()
     points = apply_affine(from_matvec(affine[:3, :3]), offsets[mask]) / radius
     axes, fractions = _bundles(points)
+    strands = axes[:, :, None]
+    if rough:
+        axes, strands, fractions = _roughened(0.47 * size * points, axes, fractions)
     rest = 1 - fractions.sum(1)
     fluid = rest * _inside(np.linalg.norm(points - 0.7 * _RING_NORMAL, axis=1), 0.3)
 
     gradients = gradients or _protocol(shells)
     b = gradients.bvals
-    along = (axes @ gradients.directions.T) ** 2
-    fibres = np.exp(-b * (_RADIAL + (_AXIAL - _RADIAL) * along))
+    along = (strands @ gradients.directions.T) ** 2
+    fibres = np.exp(-b * (_RADIAL + (_AXIAL - _RADIAL) * along)).mean(2)
     clean = (
         _WHITE_B0 * np.einsum("vk,vkn->vn", fractions, fibres)
         + _GREY_B0 * np.outer(rest - fluid, np.exp(-b * _GREY))
@@ -71,7 +76,7 @@ def crossing_phantom(
     signal = np.hypot(clean + noise[0], noise[1]).astype(np.float32)
 
     degree = harmonics.orders(harmonics.DEFAULT_ORDER)
-    lobes = harmonics.basis(axes) * np.exp(-0.012 * degree * (degree + 1))
+    lobes = harmonics.basis(strands).mean(2) * np.exp(-0.012 * degree * (degree + 1))
     strongest = np.argsort(-fractions, axis=1, kind="stable")[..., None]
     return Phantom(
         Scan(signal, mask, affine, gradients),
@@ -96,6 +101,27 @@ def _bundles(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ring = _inside(np.hypot(np.linalg.norm(outward, axis=1) - 0.68, height + 0.15), 0.22)
     fractions = np.column_stack([straight, ring])
     return axes, fractions / np.maximum(fractions.sum(1, keepdims=True), 1)
+
+
+def _roughened(
+    places: np.ndarray, axes: np.ndarray, fractions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Wavering (V, 3, 3) axes, (V, 3, 7, 3) strands about them, and uneven (V, 3) fractions.
+
+    `places` are in voxels, along the world's axes.
+    """
+    rng = np.random.default_rng(0)
+    waves = np.sin(places @ rng.normal(0, 0.6, (3, 60)) + rng.uniform(0, 2 * np.pi, 60))
+    fields = waves.reshape(-1, 3, 5, 4).sum(3) / np.sqrt(2)  # smooth, with unit variance
+    axes = unit(axes + _WAVER * fields[..., :3])
+    wide = unit(np.cross(axes, _RING_NORMAL + 0.3))
+    turns = np.arange(7)[:, None] * 2 * np.pi / 7
+    sideways = _FAN[0] * np.cos(turns) * wide[:, :, None]
+    sideways += _FAN[1] * np.sin(turns) * np.cross(axes, wide)[:, :, None]
+    strands = unit(axes[:, :, None] + sideways * np.exp(0.25 * fields[..., 3, None, None]))
+    uneven = fractions * np.exp(0.2 * fields[..., 4])
+    filled = fractions.sum(1, keepdims=True) * np.minimum(0.95 + 0.05 * fields[:, :1, 4], 1)
+    return axes, strands, uneven * filled / (uneven.sum(1, keepdims=True) + 1e-30)
 
 
 def _protocol(shells: Sequence[tuple[int, int]]) -> Gradients:
