@@ -48,7 +48,7 @@ def crossing_phantom(
     `shells` lists (b-value, directions) and `snr` is that of white matter at b=0. The grid has
     `size` voxels a side, 2 mm RAS unless `affine` says otherwise. The bundles' world directions
     do not depend on the affine, and `seed` draws only the Rician noise. `gradients` replace
-    the `shells`. `rough` fibres waver, fan and vary in amount, as a brain's do.
+    the `shells`. `rough` fibres waver, fan and cross in uneven shares, as a brain's do.
     """
     if affine is None:
         affine = from_matvec(2 * np.eye(3), np.full(3, 1.0 - size))
@@ -120,8 +120,7 @@ def _roughened(
     sideways += _FAN[1] * np.sin(turns) * np.cross(axes, wide)[:, :, None]
     strands = unit(axes[:, :, None] + sideways * np.exp(0.25 * fields[..., 3, None, None]))
     uneven = fractions * np.exp(0.2 * fields[..., 4])
-    filled = fractions.sum(1, keepdims=True) * np.minimum(0.95 + 0.05 * fields[:, :1, 4], 1)
-    return axes, strands, uneven * filled / (uneven.sum(1, keepdims=True) + 1e-30)
+    return axes, strands, uneven * (fractions.sum(1) / (uneven.sum(1) + 1e-30))[:, None]
 
 
 def _protocol(shells: Sequence[tuple[int, int]]) -> Gradients:
