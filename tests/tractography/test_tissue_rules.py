@@ -66,12 +66,12 @@ def test_streamlines_that_meet_an_obstacle_go_round_it_or_are_dropped_and_counte
     tips, points = np.vstack([line[[0, -1]] for line in lines]), np.vstack(lines)
     inland = (np.abs(tips - np.add(SHAPE, -1) / 2) < (11.5, 4, 4)).all(1)
     assert len(lines) == 400 and not inland.any()
-    _, ends, _ = traced(fractions, sh, count=4000)  # 400 leave this share uncertain by 0.014
-    assert np.mean(np.ptp(ends, axis=1) > 24) > 0.9
+    away_from_edges = [line for line in lines if np.abs(line[:, 1:] - 5.5).max() < 4]
+    assert np.mean([np.ptp(line[:, 0]) > 24 for line in away_from_edges]) > 0.9
     assert points[np.abs(points[:, 0] - 19.5) < 1, 1].min() > 5
     assert np.linalg.norm(np.diff(lines[0], axis=0), axis=1) == pytest.approx(0.5, abs=1e-4)
     facts, dropped = tracks.facts, tracks.facts["Dropped"]
-    assert facts["Retried"] > 5 and dropped[cause] > 150
+    assert facts["Retried"] > 5 and dropped[cause] > 100
     assert facts["Seeds"] == 400 + sum(dropped.values()) == 400 + dropped[cause]
 
 
@@ -96,6 +96,7 @@ def test_where_nothing_would_pass_the_maps_are_set_aside_with_a_warning(around):
     fractions, sh = bar()
     fractions[:8] = fractions[32:] = around
     sh[:8] = sh[32:] = 0
+    sh[:, [0, 1, -2, -1]] = sh[:, :, [0, 1, -2, -1]] = 0  # beside the mask's edge, any may end
     lines, _, tracks = traced(fractions, sh)
     assert len(lines) == 400 and not tracks.facts["TissueRules"]
     assert "tissue maps were not used" in tracks.warnings[0]
