@@ -110,6 +110,8 @@ def _publish_model(
     if settings.sloppy:
         entry["Warnings"].append("--sloppy was used: the outputs are for testing only.")
     same_fit = earlier.get("Fingerprint", {}).get("Fit") == entry["Fingerprint"]["Fit"]
+    if same_fit and "Bundles" in earlier:  # Their files stay, even if they were not asked for.
+        entry.setdefault("Bundles", earlier["Bundles"])
     entry["Outputs"] += record.sweep(before, entry["Outputs"], still_valid=same_fit)
     return entry
 
