@@ -1,5 +1,6 @@
 """Everything a command was asked to do. Importing this loads no numerical library."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,8 @@ from fodbids.statistics.settings import StatisticsSettings
 
 DEFAULT_MODEL = "deep"
 CORRECTIONS = ("motion", "eddy", "outliers", "drift", "fieldmaps")
+DENOISERS, UNRINGERS = ("none", "mppca"), ("none", "gibbs")
+ANATOMICAL_SPACES = ("T1w", "T2w", "anat")
 PEAK_METHODS = ("maxima", "kmeans")
 TRACKERS = ("eudx", "det", "prob", "none")
 TRACT_FORMATS = ("tck", "trk", "trx")
@@ -22,16 +25,43 @@ def require_choice(what: str, value: str, choices: Collection[str]) -> None:
         raise InputError(f"{what} must be one of {', '.join(choices)}, not {value!r}")
 
 
+def anatomical_resolution(space: str) -> str:
+    """What follows `res-` in an anatomical output space, if anything does."""
+    names = "|".join(ANATOMICAL_SPACES)
+    if not (
+        found := re.fullmatch(rf"(?:{names})(?::res-(anat|(?=.*[1-9])\d+(?:[.p]\d+)?))?", space)
+    ):
+        raise InputError(
+            f"output space {space!r} is not T1w, T1w:res-anat, or T1w with millimetres as in "
+            "T1w:res-1.25"
+        )
+    return (found[1] or "").replace(".", "p")
+
+
 @dataclass(frozen=True)
 class CorrectionSettings:
-    """Whether raw scans are corrected, and which of `CORRECTIONS` are left out."""
+    """Whether raw scans are corrected, and which of `CORRECTIONS` are left out.
+
+    `syn_sdc` asks for distortion to be undone with an anatomical image where no field is measured.
+    It says what happens if a run lacks what that needs: an `error`, or to `warn`.
+    """
 
     enabled: bool = True
     ignore: tuple[str, ...] = ()
+    denoise: str = "none"
+    unring: str = "none"
+    syn_sdc: str | None = None
 
     def __post_init__(self) -> None:
         for step in self.ignore:
             require_choice("a correction to ignore", step, CORRECTIONS)
+        require_choice("the denoising method", self.denoise, DENOISERS)
+        require_choice("the unringing method", self.unring, UNRINGERS)
+        if not self.enabled and (self.syn_sdc or (self.denoise, self.unring) != ("none", "none")):
+            raise InputError(
+                "--use-syn-sdc, --denoise-method and --unringing-method are parts of the "
+                "correction; in place of --no-correction, leave steps out with --ignore"
+            )
 
 
 @dataclass(frozen=True)
@@ -76,6 +106,7 @@ class Settings:
     participants, sessions : labels without `sub-` or `ses-`; empty for all.
     models : empty for the default model, or at the group level for all that are found.
     bundles : None for no named bundles, and empty for all.
+    output_spaces, anatomical_spaces : those of `--output-spaces` that are templates, and the rest.
     read : keyword arguments for `inputs.reading.settings.ReadSettings`.
     """
 
@@ -127,6 +158,9 @@ class Settings:
     statistics: StatisticsSettings = StatisticsSettings()
     bundles: tuple[str, ...] | None = None
     bundle_definitions: Path | None = None
+    anat: Path | None = None
+    use_anat: bool = True
+    anatomical_spaces: tuple[str, ...] = ()
 
     @property
     def finds_bundles(self) -> bool:

@@ -13,7 +13,14 @@ from fodbids.allocation import allocated_cpus, allocated_memory_gb
 from fodbids.cli.parser import Parser, absolute_path, build_parser
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with
 from fodbids.io.text import read_text
-from fodbids.settings import CorrectionSettings, PeakSettings, Settings, TrackSettings
+from fodbids.settings import (
+    ANATOMICAL_SPACES,
+    CorrectionSettings,
+    PeakSettings,
+    Settings,
+    TrackSettings,
+    anatomical_resolution,
+)
 from fodbids.statistics.settings import StatisticsSettings
 
 
@@ -45,17 +52,28 @@ def make_settings(options: dict[str, Any]) -> Settings:
     machine: dict[str, Any] = {"nprocs": allocated_cpus(), "memory_gb": allocated_memory_gb()}
     with exiting_with(ExitCode.USAGE):
         statistics = StatisticsSettings(**groups["statistics"])
+        correction = CorrectionSettings(**groups["correction"])
+        groups[""] |= _split_spaces(groups[""].get("output_spaces", ()))
     settings = Settings(
         **(machine | groups[""]),
         read=groups["read"],
         peaks=PeakSettings(**groups["peaks"]),
         tracking=TrackSettings(**groups["tracking"]),
-        correction=CorrectionSettings(**groups["correction"]),
+        correction=correction,
         statistics=statistics,
         debug="debug" in options,
     )
     _check_paths(settings)
     return settings
+
+
+def _split_spaces(spaces: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """Templates apart from anatomical spaces, of which one is kept for each resolution."""
+    own = [space for space in spaces if space.partition(":")[0] in ANATOMICAL_SPACES]
+    return {
+        "output_spaces": tuple(space for space in spaces if space not in own),
+        "anatomical_spaces": tuple({anatomical_resolution(space): space for space in own}.values()),
+    }
 
 
 def _preset_words(path: Path, parser: Parser) -> list[str]:
@@ -77,7 +95,7 @@ def _preset_words(path: Path, parser: Parser) -> list[str]:
             values = [path.parent / Path(str(item)).expanduser() for item in values]
         elif action.dest == "atlases":
             values = [path.parent / Path(v).expanduser() if "." in str(v) else v for v in values]
-        if isinstance(value, bool) and action.nargs in (0, "*"):
+        if isinstance(value, bool) and action.nargs in (0, "*", "?"):
             words += [flag] * value
         else:
             words += [flag, *map(str, values)]
@@ -99,7 +117,7 @@ def _check_paths(settings: Settings) -> None:
         settings.response,
         settings.bundle_definitions,
     ]
-    files += [settings.plugin_file, settings.statistics.table]
+    files += [settings.plugin_file, settings.statistics.table, settings.anat]
     atlases = [absolute_path(name) for name in settings.atlases if "." in name]
     for path in filter(None, (*files, *atlases, *settings.model_files)):
         _require(path, folder=False)

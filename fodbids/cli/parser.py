@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from fodbids import __version__
+from fodbids.cli.anatomy import anatomy_flags
 from fodbids.cli.flags import DIR, FILE, FlagGroup, absolute_path, number
 from fodbids.cli.statistics import statistics_flags
 from fodbids.estimators.registry import MODELS
@@ -59,6 +60,7 @@ def build_parser() -> Parser:
         ("choosing runs", selection_flags),
         ("reading a scan", reading_flags),
         ("correcting raw scans", correction_flags),
+        ("the anatomical image", anatomy_flags),
         ("models and peaks", _models),
         ("tractography, bundles and connectomes", _tractography),
         ("spaces, reports and the group level", _outputs),
@@ -262,8 +264,8 @@ def _outputs(add: FlagGroup) -> None:
         "--output-spaces",
         "output_spaces",
         str,
-        "spaces besides the scan's own: MNI152NLin2009aSym, which needs no download, or any of "
-        "TemplateFlow's, such as MNI152NLin2009cAsym:res-2",
+        "spaces besides the scan's own: T1w; MNI152NLin2009aSym, which needs no download; or any "
+        "of TemplateFlow's, such as MNI152NLin2009cAsym:res-2",
         metavar="SPACE",
     )
     add.switch("--fetch-templates", "fetch_templates", "download templates that are missing")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fodbids.anatomy.files.find import image_of_labels
 from fodbids.connectome import catalogue, names
 from fodbids.connectome.files import MAX_REGIONS, read_labels, table_of
 from fodbids.connectome.placement import check_placement, seems_interpolated
@@ -17,6 +18,7 @@ from fodbids.io.freesurfer import SUFFIXES, open_volume
 from fodbids.io.naming import entities
 from fodbids.io.templates import Template, find_template, templateflow_home
 from fodbids.io.text import naming
+from fodbids.settings import ANATOMICAL_SPACES
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +26,8 @@ _NAMING = ("atlas", "seg", "scale", "desc")
 _RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 _GRID = ("tpl", "space", "cohort", "res")
 _UNNAMED_SPACES = ("dwi", "individual", "native", "orig", "scanner")
-_OWN_SPACES = ("ACPC", "anat", "fsnative", "T1w", "T2w", *_UNNAMED_SPACES)
+_ANATOMICAL_SPACES = ("fsnative", *ANATOMICAL_SPACES)
+_OWN_SPACES = ("ACPC", *_ANATOMICAL_SPACES, *_UNNAMED_SPACES)
 _NAME_THE_TEMPLATE = (
     "if it is in a template's space, start its name and its table's with that template's, as in "
     f"tpl-{catalogue.USUAL_TEMPLATE}_"
@@ -44,12 +47,18 @@ class Atlas:
     ----------
     table : None for FreeSurfer's standard names, and for TemplateFlow's few atlases without any.
     template : what a scan is registered to for these labels; None if they are in its own space.
+    anatomy : the image through whose alignment the labels may reach a scan.
+    made_on_anatomy : whether their name, folder or grid shows that they must.
+    in_scan_space : whether their name shows that they need not.
     """
 
     label: str
     image: Path
     table: Path | None
     template: Template | None = None
+    anatomy: Path | None = None
+    made_on_anatomy: bool = False
+    in_scan_space: bool = False
 
     @property
     def files(self) -> list[Path]:
@@ -122,8 +131,13 @@ def find_atlases(
     return tuple(dict.fromkeys(atlases))
 
 
-def atlases_for(atlases: Sequence[Atlas], source: str) -> tuple[Atlas, ...]:
-    """One atlas of each label for a run. A file named `sub-X_...` serves only the runs it names."""
+def atlases_for(
+    atlases: Sequence[Atlas], source: str, anatomical: Sequence[Path] = ()
+) -> tuple[Atlas, ...]:
+    """One atlas of each label for a run. A file named `sub-X_...` serves only the runs it names.
+
+    `anatomical` lists the subject's anatomical images, the run's own first.
+    """
     run, chosen = entities(source), []
     for label in dict.fromkeys(atlas.label for atlas in atlases):
         alike = [atlas for atlas in atlases if atlas.label == label]
@@ -137,7 +151,18 @@ def atlases_for(atlases: Sequence[Atlas], source: str) -> tuple[Atlas, ...]:
         closest = max(len(_scope(atlas)) for atlas in fitting)
         chosen += [atlas for atlas in fitting if len(_scope(atlas)) == closest]
     require_distinct(chosen)
-    return tuple(_in_space(atlas, run.get("space", "")) for atlas in chosen)
+    return tuple(_in_space(atlas, run.get("space", ""), anatomical) for atlas in chosen)
+
+
+def through_anatomy(atlas: Atlas, anatomical: Sequence[Path]) -> Atlas:
+    """The atlas with the image that it was made on, or else with the first of the `anatomical`."""
+    own, image = _space_of(atlas.image), atlas.image
+    if atlas.template or own not in ("", *_UNNAMED_SPACES, *_ANATOMICAL_SPACES):
+        return atlas
+    made_on = image_of_labels(image, anatomical)
+    told = own in _ANATOMICAL_SPACES or image.parent.name == "anat" or names.is_freesurfers(image)
+    anatomy = made_on or next(iter(anatomical), None)
+    return replace(atlas, anatomy=anatomy, made_on_anatomy=bool(made_on) or told)
 
 
 def require_distinct(atlases: Iterable[Atlas]) -> None:
@@ -153,17 +178,24 @@ def require_distinct(atlases: Iterable[Atlas]) -> None:
 
 def check_atlases(atlases: Iterable[Atlas], mask: np.ndarray, affine: np.ndarray) -> None:
     """Raise `InputError` if an atlas that is taken to be in a scan's space misses its brain."""
-    for atlas in (atlas for atlas in atlases if not atlas.template):
-        image, (labels, grid, _) = open_volume(atlas.image), atlas.load()
-        on_grid = labels.shape == mask.shape and same_grid(mask.shape, affine, grid)
-        with naming(atlas.image):
-            if image.in_template and not on_grid and not _space_of(atlas.image):
-                raise InputError(
-                    "its header puts it in a template's space, and its name does not say which; "
-                    f"{_NAME_THE_TEMPLATE}, or else resample it to the scan's grid"
-                )
-            remedy = f"{_NAME_THE_TEMPLATE}; otherwise register it to the scan"
-            check_placement(labels, grid, mask, affine, "the scan", remedy)
+    for atlas in (atlas for atlas in atlases if not (atlas.template or atlas.anatomy)):
+        check_atlas(atlas, *atlas.load()[:2], mask, affine)
+
+
+def check_atlas(
+    atlas: Atlas, labels: np.ndarray, grid: np.ndarray, mask: np.ndarray, affine: np.ndarray
+) -> None:
+    """Raise `InputError` if its labels miss a scan's brain when the affine `grid` places them."""
+    on_grid = labels.shape == mask.shape and same_grid(mask.shape, affine, grid)
+    known = on_grid or atlas.made_on_anatomy or _space_of(atlas.image)
+    with naming(atlas.image):
+        if not known and open_volume(atlas.image).in_template:
+            raise InputError(
+                "its header puts it in a template's space, and its name does not say which; "
+                f"{_NAME_THE_TEMPLATE}, or else resample it to the scan's grid"
+            )
+        remedy = f"{_NAME_THE_TEMPLATE}; otherwise register it to the scan"
+        check_placement(labels, grid, mask, affine, "the scan", remedy)
 
 
 def _from_file(image: Path, spaces: Sequence[str], fetch: bool) -> Atlas:
@@ -186,14 +218,17 @@ def _from_file(image: Path, spaces: Sequence[str], fetch: bool) -> Atlas:
         return Atlas(_label(image), image, table)  # a scan may be in that space already
 
 
-def _in_space(atlas: Atlas, space: str) -> Atlas:
+def _in_space(atlas: Atlas, space: str, anatomical: Sequence[Path]) -> Atlas:
     """The atlas as a run in `space`, or in none, uses it."""
     own = _space_of(atlas.image).replace(":cohort-", "+")
-    if own and own == space:
-        return replace(atlas, template=None)
-    if atlas.template or not own or (own in _UNNAMED_SPACES and not space):
+    if (own and own == space) or (own == "dwi" and not space):
+        return replace(atlas, template=None, in_scan_space=True)
+    atlas = through_anatomy(atlas, anatomical)
+    if atlas.template or atlas.anatomy or not own or (own in _UNNAMED_SPACES and not space):
         return atlas
     fetch = "" if own in _OWN_SPACES else "run once with --fetch-templates if it is a template, or "
+    if own in _ANATOMICAL_SPACES:
+        fetch = "give the image that it was made on with --anat, or "
     raise InputError(
         f"{atlas.image}: is in another space, {own}, which is neither the scan's "
         f"({space or 'its own'}) nor that of a template in {templateflow_home()}; {fetch}register "

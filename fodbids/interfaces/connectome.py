@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from fodbids.connectome.atlases import Atlas, check_atlases
+from fodbids.connectome.anatomical import placed_grid
+from fodbids.connectome.atlases import Atlas, check_atlas
 from fodbids.connectome.files import AtlasNames, read_labels, read_regions, table_of
 from fodbids.connectome.outputs import write_labels, write_stats
 from fodbids.connectome.placement import overlap
@@ -32,6 +33,7 @@ class _PlaceAtlasInputSpec(StepInputSpec):
     mask_file = File(exists=True, mandatory=True)
     registration_file = File(exists=True, desc="of Register, for an atlas in a template's space")
     inverse_warp_file = File(exists=True, desc="likewise")
+    transform_file = File(exists=True, desc="of AlignAnatomy, for the atlas's anatomical image")
 
 
 class _PlaceAtlasOutputSpec(StepOutputSpec):
@@ -48,10 +50,16 @@ class PlaceAtlas(Step):
     def make(self, names: RunNames, workers: Workers) -> Product:
         atlas = self.inputs.atlas
         values, affine = load_image(Path(self.inputs.mask_file))
-        mask = values > 0.5
+        mask, through = values > 0.5, False
         try:
-            check_atlases([atlas], mask, affine)
             original, grid, regions = atlas.load()
+            warnings = atlas.doubts(original)
+            if not atlas.template:
+                transform = self.path("transform_file")
+                to_scan = np.loadtxt(transform) if transform else None
+                placed, doubts = placed_grid(atlas, original, grid, mask, affine, to_scan)
+                through, grid, warnings = placed is not grid, placed, warnings + doubts
+                check_atlas(atlas, original, grid, mask, affine)
             labels = pull_labels(original, grid, self._points(mask.shape, affine))
             if not labels[mask].any():
                 raise InputError(f"{atlas.image}: none of its regions lies in the scan's brain")
@@ -62,7 +70,7 @@ class PlaceAtlas(Step):
         present = set(np.unique(labels[mask]).tolist())
         empty = [name for index, name in regions.items() if index not in present]
         inside, near = overlap(labels, affine, mask, affine)
-        space = atlas.template.label if atlas.template else "scan"
+        space = atlas.template.label if atlas.template else "anat" if through else "scan"
         origin = {"Source": atlas.image.name, "Space": space}
         about = {
             "Description": f"The regions of {atlas.label} on the scan's grid",
@@ -71,7 +79,6 @@ class PlaceAtlas(Step):
         }
         paths = write_labels(AtlasNames(names, atlas.label), labels, affine, regions, about)
         facts = {"Regions": len(regions), "EmptyRegions": empty, "InsideBrain": round(inside, 4)}
-        warnings = atlas.doubts(original)
         if empty:
             warnings.append(
                 f"{len(empty)} of the {len(regions)} regions of {atlas.label} have no voxel in "
@@ -122,6 +129,7 @@ class MeasureRegions(FitStep):
         model, fit = self.inputs.model, self.fitted()
         maps = {name: self.volume(f"{name}_file", fit)[fit.mask] for name in ("fa", "md")}
         maps |= {"fd": fibre_density(fit.sh), **tissue_fractions(fit.sh, fit.maps)}
+        maps |= {name: values for name, values in fit.maps.items() if name == "fdnorm"}
         voxel = float(abs(np.linalg.det(fit.affine)))
         measured = [names.tensor_map("fa"), names.tensor_map("md"), names.dwimap(model, "fod")]
         paths = []

@@ -36,6 +36,7 @@ class _SpaceStep(Step):
 class _RegisterInputSpec(_SpaceInputSpec):
     b0_file = File(exists=True, mandatory=True)
     fa_file = File(exists=True, mandatory=True)
+    lesion_file = File(exists=True, desc="voxels to leave out of the cost")
 
 
 class _RegisterOutputSpec(StepOutputSpec):
@@ -57,7 +58,8 @@ class Register(_SpaceStep):
         record = sidecar_of(target.transform)
         outputs = {"registration_file": record}
         try:
-            files, facts = space.register(*self.files("b0", "fa", "mask"))
+            b0, fa, mask = self.files("b0", "fa", "mask")
+            files, facts = space.register(b0, fa, mask, self.path("lesion_file"))
         except Exception as error:
             logger.debug("The registration's error in full:", exc_info=True)
             failure = Failure.of(error)

@@ -11,6 +11,7 @@ from fodbids.errors import InputError
 from fodbids.io.derivatives import read_json_or_empty
 from fodbids.io.images import load_image
 from fodbids.io.naming import RunNames, entities, sidecar_of
+from fodbids.settings import ANATOMICAL_SPACES
 from fodbids.spaces.normalise import anatomy
 
 
@@ -77,7 +78,8 @@ class StoredRun:
             for path in made
             if path.name.endswith(ending)
         )
-        return [label for label in labels if self.in_space(label).dwimap(model, "fod") in made]
+        templates = [label for label in labels if label.partition("_")[0] not in ANATOMICAL_SPACES]
+        return [label for label in templates if self.in_space(label).dwimap(model, "fod") in made]
 
     def in_space(self, space: str) -> RunNames:
         """The names that its files in a template were given."""

@@ -12,6 +12,7 @@ from fodbids.core.sphere import lengths
 from fodbids.io.images import load_image, open_image
 from fodbids.io.stored import StoredRun
 from fodbids.reports import colours
+from fodbids.reports.anatomy import anatomy_figure
 from fodbids.reports.atlases import labels_figure, matrix_figure
 from fodbids.reports.correction import correction_figures
 from fodbids.reports.glyphs import Region, crossing_region, draw_glyphs
@@ -52,9 +53,11 @@ class RunFigures:
     def of_scan(self) -> list[Figure]:
         """The mask, the tensor's colour map, each registration and each atlas."""
         spaces = {space for model in self.run.models for space in self.run.spaces(model)}
+        anatomy = ["On the anatomical image"] if self.run.qc.get("Anatomy") else []
         return [
             attempt("Mean b=0 in the mask", self._reference),
             attempt("Colour FA", self._colour_fa),
+            *(attempt(title, partial(anatomy_figure, self._images)) for title in anatomy),
             *(attempt(f"In {s}", partial(self._in_space, s)) for s in sorted(spaces)),
             *(
                 attempt(f"Atlas {atlas}", partial(labels_figure, self._images, names))

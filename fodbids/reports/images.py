@@ -81,7 +81,8 @@ class RunImages:
         return path.name in self.run.qc.get("Outputs", ())
 
     def _streamline_files(self, model: str) -> list[Path]:
-        return [p for kind in _TRACTOGRAMS for p in self.run.outputs(model) if p.suffix == kind]
+        own = [p for p in self.run.outputs(model) if p.name.startswith(f"{self.run.source}_model-")]
+        return [path for kind in _TRACTOGRAMS for path in own if path.suffix == kind]
 
     def _arranged(self, path: Path, count: int) -> np.ndarray:
         image = open_image(path)

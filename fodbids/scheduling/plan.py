@@ -1,23 +1,25 @@
 """Check a participant-level command before any work starts, and share out the machine."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
+from fodbids.anatomy.files.find import AnatomyFiles, anatomical_images, find_anatomy, why_no_anatomy
 from fodbids.bundles.files.definitions import Selection, select_bundles
 from fodbids.connectome.atlases import Atlas, atlases_for, find_atlases
 from fodbids.correction.preprocessing.scan import fieldmap_files
 from fodbids.errors import InputError
 from fodbids.estimators.registry import MODELS
-from fodbids.exit_codes import ExitCode, exiting_with
+from fodbids.exit_codes import CommandError, ExitCode, exiting_with
 from fodbids.fitting.weights import assign_model_files
 from fodbids.inputs.datasets.validator import log_findings
 from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import bids_uri
+from fodbids.io.freesurfer import open_volume
 from fodbids.io.locks import holding
-from fodbids.io.naming import RunNames, log_folder, recorded_runs, template_stem
+from fodbids.io.naming import RunNames, entities, log_folder, recorded_runs, template_stem
 from fodbids.io.qc import Record
 from fodbids.io.runs import Run, Runs
 from fodbids.io.templates import OFFLINE_SPACE, Template, find_template
@@ -88,7 +90,12 @@ class Task:
     @cached_property
     def atlases(self) -> tuple[Atlas, ...]:
         """Those of the command's atlases that serve it."""
-        return atlases_for(self.plan.atlases, self.run.source)
+        return _atlases(self.plan.settings, self.plan.atlases, self.run)
+
+    @cached_property
+    def anatomy(self) -> AnatomyFiles | None:
+        """The anatomical image that it is aligned with."""
+        return _anatomy(self.plan.settings, self.run)
 
     @cached_property
     def template_stem(self) -> str:
@@ -111,6 +118,7 @@ class Task:
     def scan_key(self) -> str:
         """Stands for the corrected scan, the mask, the tensor maps and the response."""
         inputs: list[object] = [self.run, self.plan.read, self.plan.settings.response]
+        inputs.append(self.anatomy)
         if self.corrects:
             inputs.append(ignore := sorted(self.plan.settings.correction.ignore))
             with suppress(InputError):  # It is reported when the run is corrected.
@@ -143,7 +151,7 @@ class Task:
         if model is None:
             return {"Scan": self.scan_key}
         settings = self.plan.settings
-        keys = (self.template_key, self.atlas_key, self.bundle_key)
+        keys = (self.template_key, self.atlas_key, self.bundle_key, settings.anatomical_spaces)
         uses = digest(settings.tracking, settings.sloppy, *keys)
         return {"Scan": self.scan_key, "Fit": self.fit_key(model), "Uses": uses}
 
@@ -181,7 +189,8 @@ def make_plan(settings: Settings, *, leave_chores: bool = False) -> Plan:
 
     runs = find_selected(settings, validate_later if leave_chores else log_findings)
     for run in runs.used:
-        atlases_for(atlases, run.source)
+        _atlases(settings, atlases, run)
+    _check_anatomy(settings, runs.used)
     registered = [*templates, *(atlas.template for atlas in atlases if atlas.template)]
     if bundles:
         with exiting_with(ExitCode.MISSING_INPUT):
@@ -205,3 +214,39 @@ def make_plan(settings: Settings, *, leave_chores: bool = False) -> Plan:
 
 def _corrects(settings: Settings, run: Run) -> bool:
     return settings.correction.enabled and not run.preprocessed
+
+
+def _anatomy(settings: Settings, run: Run) -> AnatomyFiles | None:
+    if not settings.use_anat:
+        return None
+    if settings.anat:
+        return AnatomyFiles.of(settings.anat)
+    return find_anatomy(run, [settings.bids_dir])
+
+
+def _atlases(settings: Settings, atlases: Sequence[Atlas], run: Run) -> tuple[Atlas, ...]:
+    own = _anatomy(settings, run) if atlases else None
+    images = [own.image, *anatomical_images(run, [settings.bids_dir])] if own else []
+    return atlases_for(atlases, run.source, images)
+
+
+def _check_anatomy(settings: Settings, runs: Sequence[Run]) -> None:
+    """A missing or broken anatomical image matters only if a flag needs it."""
+    if settings.anat:
+        open_volume(settings.anat)
+        if len({run.subject for run in runs}) > 1:
+            raise CommandError(
+                f"{settings.anat}: is one person's; choose them with --participant-label",
+                ExitCode.USAGE,
+            )
+    for run in runs if settings.anatomical_spaces else ():
+        if not _anatomy(settings, run) and entities(run.source).get("space") != "T1w":
+            cause = (
+                why_no_anatomy(run, [settings.bids_dir])
+                if settings.use_anat
+                else "--no-anat is set"
+            )
+            raise CommandError(
+                f"{run.dwi}: cannot be written in {settings.anatomical_spaces[0]}: {cause}",
+                ExitCode.MISSING_INPUT,
+            )

@@ -48,5 +48,5 @@ def memory_gb(run: Run, corrects: bool, templates: Sequence[Template]) -> float:
         images = [open_image(part.dwi) for part in run.parts]
         voxels, volumes = math.prod(images[0].grid), sum(image.count for image in images)
         values += [voxels * (volumes + _MAPS), 1.5 * voxels * volumes * corrects]
-        values += [0.75 * _MAPS * math.prod(open_image(t.mask).grid) for t in templates]
+        values += [0.75 * _MAPS * math.prod(t.shape) for t in templates]
     return _BASE_GB + 4 * max(values) / 2**30

@@ -53,12 +53,15 @@ class InTemplate:
         named = RunNames(self.names.output_dir, self.stem or self.names.source)
         return named.in_space(self.template.label)
 
-    def register(self, b0: Path, fa: Path, mask: Path) -> tuple[list[Path], dict[str, Any]]:
+    def register(
+        self, b0: Path, fa: Path, mask: Path, lesion: Path | None = None
+    ) -> tuple[list[Path], dict[str, Any]]:
         """Write the affine, both warps and the template's mask; return them and the QC entry."""
         inside, affine = load_image(mask)
         scan = anatomy(_load_like(b0, mask), _load_like(fa, mask), inside > 0)
         images, brain, grid = self.template.load()
-        found, target = normalise(scan, affine, images, brain, grid), self.target
+        ignored = _load_like(lesion, mask) > 0 if lesion else None
+        found, target = normalise(scan, affine, images, brain, grid, ignored), self.target
         facts = found.facts | {"Source": target.source, "Reason": self._doubt(found.facts)}
         rows = (" ".join(map(str, row)) + "\n" for row in found.transform)
         write_text(target.transform, "".join(rows))

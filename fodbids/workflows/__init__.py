@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fodbids.workflows.anatomy import init_anatomy_space_wf, init_anatomy_wf
     from fodbids.workflows.bundles import init_bundles_wf
     from fodbids.workflows.connectome import init_connectome_wf
     from fodbids.workflows.correction import init_correction_wf
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from fodbids.workflows.spaces import init_registration_wf, init_spaces_wf
 
 __all__ = [
+    "init_anatomy_space_wf",
+    "init_anatomy_wf",
     "init_bundles_wf",
     "init_connectome_wf",
     "init_correction_wf",
@@ -20,6 +23,8 @@ __all__ = [
 ]
 
 _MODULES = {
+    "init_anatomy_space_wf": "anatomy",
+    "init_anatomy_wf": "anatomy",
     "init_bundles_wf": "bundles",
     "init_connectome_wf": "connectome",
     "init_fod_wf": "fod",

@@ -10,7 +10,7 @@ from fodbids.interfaces.bundles import FindBundles
 from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.settings import BUNDLE_STREAMLINES, DEFAULT_MODEL, TrackSettings
 from fodbids.workflows.nodes import fields_node, gather, step_node
-from fodbids.workflows.spaces import init_registration_wf
+from fodbids.workflows.spaces import REGISTERED_BY, init_registration_wf
 
 SHARED = ("mask_file", "fa_file", "md_file", "ad_file", "rd_file")
 REGISTRATION = ("registration_file", "warp_file", "inverse_warp_file")
@@ -81,12 +81,14 @@ def init_bundles_wf(
     rules = TrackSettings(count=streamlines, formats=tuple(tract_formats))
     workflow = Workflow(name)
     per_model = [f"{kind}_{model}" for model in models for kind in _PER_MODEL]
-    inputnode = fields_node("inputnode", ["b0_file", *SHARED, *REGISTRATION, *per_model])
+    inputnode = fields_node(
+        "inputnode", ["b0_file", "lesion_file", *SHARED, *REGISTRATION, *per_model]
+    )
     outputnode = fields_node("outputnode", ["tractogram_files", "table_files"])
     source, prefix = inputnode, ""
     if not registered:
         source, prefix = init_registration_wf(template=OFFLINE_SPACE), "outputnode."
-        for field in ("b0_file", "fa_file", "mask_file"):
+        for field in REGISTERED_BY:
             workflow.connect(inputnode, field, source, f"inputnode.{field}")
     nodes = []
     for model in models:

@@ -6,15 +6,16 @@ from pathlib import Path
 from nipype.interfaces.utility import Merge
 from nipype.pipeline import Node, Workflow
 
-from fodbids.connectome.atlases import Atlas, find_atlases, require_distinct
+from fodbids.connectome.atlases import Atlas, find_atlases, require_distinct, through_anatomy
 from fodbids.errors import InputError
+from fodbids.interfaces.anatomy import AlignAnatomy
 from fodbids.interfaces.connectome import MeasureRegions, PlaceAtlas
 from fodbids.interfaces.tracking import Track
 from fodbids.settings import DEFAULT_MODEL, TrackSettings
 from fodbids.workflows.nodes import fields_node, gather, step_node
-from fodbids.workflows.spaces import init_registration_wf
+from fodbids.workflows.spaces import REGISTERED_BY, init_registration_wf
 
-_SHARED = ("b0_file", "mask_file", "fa_file", "md_file")
+_SHARED = ("b0_file", "mask_file", "fa_file", "md_file", "lesion_file", "transform_file")
 _PER_MODEL = {"fod": "fod_file", "peaks": "peaks_file", "maps": "map_files", "fit": "fit"}
 _PER_TEMPLATE = ("registration", "inverse_warp")
 
@@ -33,6 +34,8 @@ def init_connectome_wf(
     registered: Sequence[str] = (),
     stem: str = "",
     omp_nthreads: int = 1,
+    anat: str | Path | None = None,
+    aligned: bool = False,
 ) -> Workflow:
     """Place each atlas on the scan, then track through each model and measure the regions.
 
@@ -56,7 +59,8 @@ def init_connectome_wf(
     matrix_files : count, length and FA for each model and atlas; likewise.
     table_files : one per model and atlas.
     """
-    chosen = _find(atlases)
+    anat = Path(anat).absolute() if anat else None
+    chosen = _find(atlases, anat)
     models = list(dict.fromkeys([models] if isinstance(models, str) else models))
     rules = TrackSettings(
         tracking, streamlines, tracking_cutoff, tuple(tract_formats), tissue_rules
@@ -72,6 +76,7 @@ def init_connectome_wf(
         "outputnode", ["label_files", "tractogram_files", "matrix_files", "table_files"]
     )
     labels = _place(workflow, inputnode, chosen, registered, stem)
+    _align(workflow, inputnode, chosen, anat if aligned else None)
     workflow.connect(labels, "out", outputnode, "label_files")
 
     def feed(node: Node, model: str, *shared: str) -> None:
@@ -97,10 +102,13 @@ def init_connectome_wf(
     return workflow
 
 
-def _find(atlases: Sequence[str | Path | Atlas]) -> list[Atlas]:
+def _find(atlases: Sequence[str | Path | Atlas], anat: Path | None) -> list[Atlas]:
     given = [atlases] if isinstance(atlases, str | Path | Atlas) else atlases
     found = [
-        one if isinstance(one, Atlas) else find_atlases([one])[0] for one in dict.fromkeys(given)
+        one
+        if isinstance(one, Atlas)
+        else through_anatomy(find_atlases([one])[0], [anat] if anat else [])
+        for one in dict.fromkeys(given)
     ]
     if not found:
         raise InputError("a connectome needs at least one atlas")
@@ -124,10 +132,24 @@ def _place(
         if template.label not in sources:
             name = f"registration_{template.label}_wf"
             registration = init_registration_wf(name=name, template=template, stem=stem)
-            for field in ("b0_file", "fa_file", "mask_file"):
+            for field in REGISTERED_BY:
                 workflow.connect(inputnode, field, registration, f"inputnode.{field}")
             sources[template.label] = (registration, "outputnode.{}_file")
         source, pattern = sources[template.label]
         for kind in _PER_TEMPLATE:
             workflow.connect(source, pattern.format(kind), place, f"{kind}_file")
     return merge
+
+
+def _align(workflow: Workflow, inputnode: Node, atlases: list[Atlas], aligned: Path | None) -> None:
+    """Give each atlas its anatomical image's transform. That of `aligned` is an input."""
+    sources = {aligned: inputnode}
+    for atlas in (atlas for atlas in atlases if atlas.anatomy):
+        if atlas.anatomy not in sources:
+            step = AlignAnatomy(anat_file=atlas.anatomy, published=False)
+            title = f"aligning the anatomical image of {atlas.label}"
+            node = sources[atlas.anatomy] = step_node(step, f"anatomy_{atlas.label}", title)
+            for field in ("b0_file", "fa_file", "md_file", "mask_file"):
+                workflow.connect(inputnode, field, node, field)
+        place = workflow.get_node(f"atlas_{atlas.label}")
+        workflow.connect(sources[atlas.anatomy], "transform_file", place, "transform_file")

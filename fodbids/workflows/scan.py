@@ -5,12 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from nipype.pipeline import Workflow
+from nipype.interfaces.utility import Merge
+from nipype.pipeline import Node, Workflow
 
+from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.correction.preprocessing.names import CorrectedNames
+from fodbids.interfaces.bundles import FindBundles
+from fodbids.interfaces.estimate import Estimate
+from fodbids.interfaces.prepare import MapTensor, ReadScan
+from fodbids.interfaces.tracking import Track
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.settings import BUNDLE_STREAMLINES
+from fodbids.workflows.anatomy import init_anatomy_space_wf, init_anatomy_wf
 from fodbids.workflows.bundles import REGISTRATION, SHARED, init_bundles_wf
 from fodbids.workflows.connectome import init_connectome_wf
 from fodbids.workflows.correction import init_correction_wf
@@ -22,7 +29,8 @@ if TYPE_CHECKING:
     from fodbids.scheduling.plan import Task
 
 _CORRECTED = ("dwi_file", "bval_file", "bvec_file", "findings_file")
-_ANATOMY = ("b0_file", "fa_file", "mask_file")
+_CONTRASTS = ("b0_file", "fa_file", "mask_file")
+_ON_THE_SCANS_GRID = (ReadScan, MapTensor, Estimate, Track, FindBundles)
 
 
 def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
@@ -52,12 +60,21 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
             stem=task.template_stem,
             **_common(task, models) | _peaks(task),
         )
-        fields = _same([*_ANATOMY, *(f"fod_{model}" for model in models)])
+        fields = _same([*_CONTRASTS, *(f"fod_{model}" for model in models)])
         workflow.connect([(fod, _stamped(spaces, task, uris, task.template_key), fields)])
     if plan.bundles:
         _add_bundles(workflow, fod, registered, task, models, uris)
     if task.atlases:
         _add_connectomes(workflow, fod, registered, task, models, uris)
+    if task.anatomy:
+        anatomy = _add_anatomy(workflow, fod, task, task.anatomy, uris)
+        for number, space in enumerate(settings.anatomical_spaces):
+            for model in (None, *models):
+                name = f"in_anatomy_{number}_{model or 'scan'}_wf"
+                part = _anatomy_space_wf(name, task, task.anatomy, space, model)
+                workflow.connect([(fod, _stamped(part, task, uris), _same(["mask_file"]))])
+                workflow.connect([(anatomy, part, _same(["inverse_transform_file"]))])
+                _feed_products(workflow, part, model)
     return workflow
 
 
@@ -88,7 +105,7 @@ def _add_bundles(
     label = next((name for name in registered if name.startswith(OFFLINE_SPACE)), OFFLINE_SPACE)
     if label not in registered:
         own = registered[label] = init_registration_wf(template=label, stem=task.template_stem)
-        workflow.connect([(fod, _stamped(own, task, uris), _same(_ANATOMY))])
+        workflow.connect([(fod, _stamped(own, task, uris), _same(_CONTRASTS))])
     settings = task.plan.settings
     bundles = init_bundles_wf(
         bundles=task.plan.bundles or (),
@@ -114,15 +131,72 @@ def _add_connectomes(
         atlases=task.atlases,
         registered=list(registered),
         stem=task.template_stem,
+        anat=task.anatomy and task.anatomy.image,
+        aligned=True,
         **_common(task, models) | _tracking(task),
     )
-    fields = _same([*_ANATOMY, "md_file", *(f"fit_{model}" for model in models)])
+    fields = _same([*_CONTRASTS, "md_file", *(f"fit_{model}" for model in models)])
     workflow.connect([(fod, _stamped(connectome, task, uris, task.atlas_key), fields)])
     for label, spaces in registered.items():
         for kind in ("registration", "inverse_warp"):
             workflow.connect(
                 spaces, f"outputnode.{kind}_file", connectome, f"inputnode.{kind}_{label}"
             )
+
+
+def _add_anatomy(
+    workflow: Workflow, fod: Workflow, task: Task, files: AnatomyFiles, uris: list[str]
+) -> Workflow:
+    """Every part that takes its transform, or a lesion, is given them."""
+    parts, anatomy = _parts(workflow), _stamped(init_anatomy_wf(), task, uris)
+    anatomy.inputs.inputnode.anat_file = files.image
+    anatomy.inputs.anatomy.anat_uri = bids_uri(files.image, task.plan.datasets)
+    workflow.connect([(fod, anatomy, _same([*_CONTRASTS, "md_file"]))])
+    offered = ["transform_file"]
+    if files.lesion:
+        anatomy.inputs.inputnode.lesion_file = files.lesion
+        offered.append("lesion_file")
+    for part in parts:
+        if taken := [name for name in offered if hasattr(part.inputs.inputnode, name)]:
+            workflow.connect([(anatomy, part, _same(taken))])
+    return anatomy
+
+
+def _anatomy_space_wf(
+    name: str, task: Task, files: AnatomyFiles, space: str, model: str | None
+) -> Workflow:
+    threads, uri = task.plan.threads, bids_uri(files.image, task.plan.datasets)
+    part = init_anatomy_space_wf(
+        name=name, space=space, stem=task.template_stem, omp_nthreads=threads
+    )
+    part.inputs.inputnode.anat_file = files.image
+    (step,) = steps_of(part)
+    step.inputs.trait_set(anat_uri=uri, model=model or "")
+    return part
+
+
+def _feed_products(workflow: Workflow, target: Workflow, model: str | None) -> None:
+    """Give a part's `in_files` all that the run's own steps, or a model's, wrote on its grid."""
+    sources = [
+        (part, node.name)
+        for part in _parts(workflow)
+        for node in steps_of(part)
+        if model_of(node) == model and isinstance(node.interface, _ON_THE_SCANS_GRID)
+    ]
+    merge = Node(Merge(len(sources)), f"files_{target.name}", run_without_submitting=True)
+    for number, (part, step) in enumerate(sources, 1):
+        workflow.connect([(part, merge, [((f"{step}.product", _files), f"in{number}")])])
+    workflow.connect(merge, "out", target, "inputnode.in_files")
+
+
+def _files(product: object) -> list[str]:
+    """nipype runs this from its source, where no other name is known."""
+    return [str(path) for path in product.files]  # type: ignore[attr-defined]
+
+
+def _parts(workflow: Workflow) -> list[Workflow]:
+    names = dict.fromkeys(name.partition(".")[0] for name in workflow.list_node_names())
+    return [part for part in map(workflow.get_node, names) if isinstance(part, Workflow)]
 
 
 def _common(task: Task, models: Sequence[str]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from fodbids.io.templates import Template, find_template
 from fodbids.settings import DEFAULT_MODEL, PeakSettings
 from fodbids.workflows.nodes import fields_node, gather, step_node
 
-_ANATOMY = ("b0_file", "fa_file", "mask_file")
+REGISTERED_BY = ("b0_file", "fa_file", "mask_file", "lesion_file")
 _REGISTRATION = ("registration_file", "transform_file", "warp_file", "inverse_warp_file")
 
 
@@ -23,6 +23,7 @@ def init_registration_wf(
     Inputs
     ------
     b0_file, fa_file, mask_file : on one grid, as from `init_fod_wf`.
+    lesion_file : optional; voxels to leave out, as from `init_anatomy_wf`.
 
     Outputs
     -------
@@ -32,12 +33,12 @@ def init_registration_wf(
     """
     template = find_template(template) if isinstance(template, str) else template
     workflow = Workflow(name)
-    inputnode = fields_node("inputnode", _ANATOMY)
+    inputnode = fields_node("inputnode", REGISTERED_BY)
     outputnode = fields_node("outputnode", _REGISTRATION)
     step, label = Register(template=template, stem=stem), template.label
     register = step_node(step, f"register_{label}", f"registering to {label}")
     workflow.connect(
-        [(inputnode, register, _same(_ANATOMY)), (register, outputnode, _same(_REGISTRATION))]
+        [(inputnode, register, _same(REGISTERED_BY)), (register, outputnode, _same(_REGISTRATION))]
     )
     return workflow
 
@@ -70,7 +71,7 @@ def init_spaces_wf(
     models = list(dict.fromkeys([models] if isinstance(models, str) else models))
     peaks, label = PeakSettings(peak_method, peak_count, peak_threshold), template.label
     workflow, plain = Workflow(name), ("mask_file", "fa_file")
-    inputnode = fields_node("inputnode", [*_ANATOMY, *(f"fod_{model}" for model in models)])
+    inputnode = fields_node("inputnode", [*REGISTERED_BY, *(f"fod_{model}" for model in models)])
     outputnode = fields_node("outputnode", [*_REGISTRATION, *plain, "fod_files", "peaks_files"])
     registration = init_registration_wf(template=template, stem=stem)
     warp = ("outputnode.warp_file", "warp_file")
@@ -78,7 +79,7 @@ def init_spaces_wf(
     maps = step_node(step, f"warp_{label}", f"resampling FA to {label}")
     workflow.connect(
         [
-            (inputnode, registration, [(field, f"inputnode.{field}") for field in _ANATOMY]),
+            (inputnode, registration, [(field, f"inputnode.{field}") for field in REGISTERED_BY]),
             (registration, outputnode, [(f"outputnode.{f}", f) for f in _REGISTRATION]),
             (registration, maps, [warp]),
             (inputnode, maps, _same(plain)),
