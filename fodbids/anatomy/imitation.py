@@ -43,7 +43,7 @@ class Contrasts:
 def terms(channels: np.ndarray) -> np.ndarray:
     """(K, N) polynomials of (3, N) contrasts, of which an imitation is a weighted sum."""
     bounded = (channels - 1) / (np.abs(channels) + 1)
-    made = {(): np.ones_like(bounded[0])}
+    made: dict[tuple[int, ...], np.ndarray] = {(): np.ones_like(bounded[0])}
     for degree in range(1, _DEGREE + 1):
         for factors in combinations_with_replacement(range(len(bounded)), degree):
             made[factors] = made[factors[:-1]] * bounded[factors[-1]]

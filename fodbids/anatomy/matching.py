@@ -147,6 +147,8 @@ class Level:
 
     def displacement(self, match: Match, shape: tuple[int, ...]) -> np.ndarray:
         """u in mm, at each voxel of the scan's grid."""
+        if match.coefficients is None:
+            return np.zeros(shape, np.float32)
         box, to_box = self.box, np.linalg.inv(self.box.to_voxels)
         at = [
             (to_box[n, axis] * np.arange(shape[axis]) + to_box[n, 3]).clip(0, box.size[n])

@@ -74,6 +74,6 @@ def seems_interpolated(labels: np.ndarray) -> bool:
         line = np.moveaxis(labels, axis, 0)
         rise = np.sign(np.diff(line, axis=0)).astype(np.int8)
         far_apart = np.abs(line[2:] - line[:-2]) > 2  # 1, 2, 3 may well be a row of tissues
-        changes += np.count_nonzero(rise)
-        between += np.count_nonzero((rise[1:] * rise[:-1] > 0) & far_apart)
-    return bool(between > _MOST_BETWEEN * changes)
+        changes += int(np.count_nonzero(rise))
+        between += int(np.count_nonzero((rise[1:] * rise[:-1] > 0) & far_apart))
+    return between > _MOST_BETWEEN * changes

@@ -28,7 +28,7 @@ _UNUSED_SECONDS = 30 * 86_400  # longer than a job runs, so no folder is removed
 @cache
 def cache_folder() -> Path | None:
     """A folder in `NUMBA_CACHE_DIR` or else the user's cache; None if neither can be written."""
-    name, read_only = f"kernels-{_digest(str(_PACKAGE), *_toolchain())}", []
+    name, read_only = f"kernels-{_digest(str(_PACKAGE), *_toolchain())}", list[Path]()
     for base in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache_dir("fodbids"))):
         folder = Path(base, name).absolute()
         with suppress(OSError):

@@ -131,7 +131,7 @@ def _add_connectomes(
         atlases=task.atlases,
         registered=list(registered),
         stem=task.template_stem,
-        anat=task.anatomy and task.anatomy.image,
+        anat=task.anatomy.image if task.anatomy else None,
         aligned=True,
         **_common(task, models) | _tracking(task),
     )

@@ -67,7 +67,7 @@ def anatomical_images(run: Run, datasets: Sequence[Path] = ()) -> list[Path]:
 def find_anatomy(run: Run, datasets: Sequence[Path] = ()) -> AnatomyFiles | None:
     """The best of `anatomical_images` whose header can be read."""
     image = next(iter(_readable(anatomical_images(run, datasets))), None)
-    return image and AnatomyFiles.of(image.path)
+    return AnatomyFiles.of(image.path) if image else None
 
 
 def why_no_anatomy(run: Run, datasets: Sequence[Path] = ()) -> str:
