@@ -6,15 +6,25 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import nibabel as nib
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fodbids.allocation import allocated_cpus
+from fodbids.api.arguments import (
+    GradientTable,
+    ImageLike,
+    PathLike,
+    Reading,
+    advising_keywords,
+    in_keywords,
+    read_settings,
+    workers_for,
+)
 from fodbids.api.nifti import as_image
-from fodbids.core.parallel import Workers
 from fodbids.correction.fieldmaps.metadata import DIRECTIONS
 from fodbids.correction.preprocessing import record
 from fodbids.correction.preprocessing.acquisition import Extras
@@ -23,7 +33,6 @@ from fodbids.correction.preprocessing.names import CorrectedNames
 from fodbids.correction.preprocessing.scan import CorrectedScan, correct_scan
 from fodbids.errors import InputError
 from fodbids.inputs.reading.given import Given
-from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import source_of
 from fodbids.settings import require_choice
 
@@ -36,10 +45,16 @@ class CorrectionResult:
 
     Attributes
     ----------
-    bvals, bvecs : (N,) and (N, 3), turned with the head, as they stand in FSL's files.
-    confounds : the (N,) columns of the confounds table, by name.
-    warnings : sentences about the scan and its correction. Read them.
-    qc : the `Input` and `Correction` entries of the command's QC record.
+    bvals : (N,) array
+        The b-values. Volumes that reading set aside are left out.
+    bvecs : (N, 3) array
+        The gradient vectors, turned with the head, as they stand in an FSL file.
+    confounds : dict of (N,) arrays
+        The columns of the confounds table, by name.
+    warnings : tuple of str
+        Sentences about the scan and its correction. Read them.
+    qc : dict
+        The `Input` and `Correction` entries of the command's QC record.
     """
 
     bvals: np.ndarray = field(repr=False)
@@ -61,57 +76,113 @@ class CorrectionResult:
         hz = self._corrected.correction.hz
         return None if hz is None else as_image(hz, self._corrected.series.affine)
 
-    def save(self, folder: str | Path, source: str | None = None) -> list[Path]:
-        """Write the files that the command would into `folder`, and return their paths.
+    def save(self, folder: PathLike, source: str | None = None) -> list[Path]:
+        """Write the files that the command would.
 
-        Their names start with `source`: by default the entities of the input's, or else `dwi`.
+        Parameters
+        ----------
+        folder : path
+            Where they go, with no subfolders.
+        source : str, optional
+            What their names start with: by default the entities of the input's, or else `dwi`.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files that were written.
         """
         names = CorrectedNames.within(Path(folder), source or self._source)
         return write_corrected(names, self._corrected)
 
 
+@advising_keywords()
 def correct(
-    dwi: Any,
-    bvals: Any,
-    bvecs: Any = None,
+    dwi: ImageLike,
+    bvals: PathLike | ArrayLike | GradientTable,
+    bvecs: PathLike | ArrayLike | None = None,
     *,
-    affine: Any = None,
+    affine: ArrayLike | None = None,
     phase_encoding: str | None = None,
     readout_time: float | None = None,
-    reverse: Any = None,
-    fieldmap: Any = None,
-    magnitude: Any = None,
+    reverse: ImageLike | None = None,
+    fieldmap: ImageLike | None = None,
+    magnitude: ImageLike | None = None,
     ignore: Sequence[str] = (),
     nprocs: int | None = None,
-    **reading: Any,
+    mask: ImageLike | None = None,
+    **reading: Unpack[Reading],
 ) -> CorrectionResult:
-    """Correct a raw scan as the command does. The input is left as it is.
+    """Correct a raw scan for motion, eddy currents, slice dropout, drift and distortion.
+
+    This is the command's correction. The input is left as it is.
 
     Parameters
     ----------
-    dwi, bvals, bvecs, affine, nprocs, reading : as for `fodbids.fit`.
-    phase_encoding, readout_time : BIDS's PhaseEncodingDirection (such as "j-") and
-        TotalReadoutTime. By default they are read from a JSON file beside `dwi`.
-    reverse : b=0 volumes of opposite phase encoding.
-    fieldmap, magnitude : an off-resonance map in Hz, and an anatomical image on its grid.
-        Each of these three is a path, a nibabel image, or an array on the scan's grid.
-    ignore : steps to leave out, as `--ignore` names them.
+    dwi : path, nibabel image or (X, Y, Z, N) array
+        The raw diffusion scan. An array needs `affine`.
+    bvals : path, (N,) array or dipy.core.gradients.GradientTable
+        The b-values in s/mm². A gradient table also gives `bvecs`, and the default `b0_threshold`.
+    bvecs : path, (N, 3) or (3, N) array, optional
+        The gradient vectors as they stand in an FSL `.bvec` file, unless `bvec_convention` says
+        otherwise.
+    affine : (4, 4) array, optional
+        From voxel indices to world millimetres, if `dwi` is an array.
+    phase_encoding : {"i", "j", "k", "i-", "j-", "k-"}, optional
+        BIDS's PhaseEncodingDirection. By default it is read from a JSON file beside `dwi`.
+    readout_time : float, optional
+        BIDS's TotalReadoutTime in seconds, with the same default.
+    reverse : path, nibabel image or array, optional
+        b=0 volumes of opposite phase encoding. An array lies on the scan's grid. A JSON or `.bval`
+        file beside a path is read too.
+    fieldmap : path, nibabel image or (X, Y, Z) array, optional
+        An off-resonance map: in Hz, unless a JSON file beside it gives other `Units`.
+    magnitude : path, nibabel image or (X, Y, Z) array, optional
+        An anatomical image on the field map's grid, by which the map is aligned and checked.
+    ignore : sequence of {"motion", "eddy", "outliers", "drift", "fieldmaps"}, optional
+        Steps to leave out.
+    nprocs : int, optional
+        Threads to use. None and -1 mean all that are allocated. The result does not depend on it.
+    mask : path, nibabel image or (X, Y, Z) array, optional
+        Taken so that one set of keywords serves `fodbids.fit` too. The whole image is corrected.
+    **reading
+        How the scan is read, such as `b0_threshold`; see the other parameters of `fodbids.fit`.
 
-    Unusable input raises `InputError`.
+    Returns
+    -------
+    CorrectionResult
+        The corrected scan, its turned vectors, the confounds and the warnings.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be used. A field that fails its checks is a warning, and is not applied.
+
+    See Also
+    --------
+    fodbids.fit : Estimate the fODFs of the corrected scan.
+
+    Examples
+    --------
+    >>> import fodbids
+    >>> from dipy.data import get_fnames
+    >>> corrected = fodbids.correct(*get_fnames(name="small_64D"), phase_encoding="j-")
+    >>> corrected.qc["Correction"]["Steps"]  # this crop is too small to register
+    ['outliers', 'drift']
+    >>> result = fodbids.fit(corrected.dwi, corrected.bvals, corrected.bvecs)
     """
     if phase_encoding is not None:
         require_choice("phase_encoding", phase_encoding, DIRECTIONS)
-    if readout_time is not None and not 0 < readout_time < 1:
+    if readout_time is not None and not (isinstance(readout_time, Real) and 0 < readout_time < 1):
         raise InputError(f"readout_time must be in seconds, between 0 and 1, not {readout_time}")
     said = {"PhaseEncodingDirection": phase_encoding, "TotalReadoutTime": readout_time}
-    given = Given(dwi, bvals, bvecs, affine=affine)
+    given = Given(dwi, bvals, bvecs, mask, affine)
     images = {"reverse": reverse, "fieldmap": fieldmap, "magnitude": magnitude}
     with tempfile.TemporaryDirectory() as folder:
         corrected = correct_scan(
             given,
-            ReadSettings(**reading),
+            read_settings(reading, bvals),
             (ignore,) if isinstance(ignore, str) else ignore,
-            Workers(nprocs or allocated_cpus()),
+            workers_for(nprocs),
             Extras(
                 {key: value for key, value in said.items() if value},
                 *(
@@ -121,7 +192,7 @@ def correct(
             ),
         )
     series = corrected.series
-    warnings = (*series.findings.warnings, *corrected.warnings)
+    warnings = tuple(map(in_keywords, (*series.findings.warnings, *corrected.warnings)))
     for warning in warnings:
         logger.warning("%s", warning)
     return CorrectionResult(
@@ -135,7 +206,7 @@ def correct(
     )
 
 
-def _file(image: Any, spare: Path, scan: Given) -> Path | None:
+def _file(image: ImageLike | None, spare: Path, scan: Given) -> Path | None:
     """The path of an image; one that is only in memory is written to `spare`."""
     if image is None or isinstance(image, str | os.PathLike):
         return None if image is None else Path(image)

@@ -3,20 +3,28 @@
 import logging
 import os
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
+from numpy.typing import ArrayLike
 from platformdirs import user_cache_path
 from threadpoolctl import threadpool_limits
 
-from fodbids.allocation import allocated_cpus
+from fodbids.api.arguments import (
+    GradientTable,
+    ImageLike,
+    PathLike,
+    Reading,
+    advising_keywords,
+    in_keywords,
+    read_settings,
+    workers_for,
+)
 from fodbids.api.result import FitResult
-from fodbids.core.parallel import Workers
 from fodbids.estimators.registry import MODELS
 from fodbids.fitting.model import fit_model, model_images
 from fodbids.fitting.shared import calibrate_scan, scan_images, tensor_images
 from fodbids.inputs.reading.given import Given
 from fodbids.inputs.reading.scans import read_scan
-from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import source_of
 from fodbids.io.naming import RunNames
 from fodbids.settings import DEFAULT_MODEL, PeakSettings, require_choice
@@ -24,43 +32,106 @@ from fodbids.settings import DEFAULT_MODEL, PeakSettings, require_choice
 logger = logging.getLogger(__name__)
 
 
+@advising_keywords()
 def fit(
-    dwi: Any,
-    bvals: Any,
-    bvecs: Any = None,
-    mask: Any = None,
+    dwi: ImageLike,
+    bvals: PathLike | ArrayLike | GradientTable,
+    bvecs: PathLike | ArrayLike | None = None,
+    mask: ImageLike | None = None,
     model: str = DEFAULT_MODEL,
     *,
-    affine: Any = None,
-    model_file: str | Path | None = None,
-    model_cache: str | Path | None = None,
-    response: str | Path | None = None,
+    affine: ArrayLike | None = None,
+    model_file: PathLike | None = None,
+    model_cache: PathLike | None = None,
+    response: PathLike | None = None,
     peak_method: str = PeakSettings.method,
     peak_count: int = PeakSettings.count,
     peak_threshold: float = PeakSettings.threshold,
     seed: int = 0,
     nprocs: int | None = None,
-    **reading: Any,
+    **reading: Unpack[Reading],
 ) -> FitResult:
-    """Estimate a scan's fODFs, with the command's checks. No correction is applied.
+    """Estimate a scan's fibre orientation distributions (fODFs), with the command's checks.
+
+    No correction is applied: pass a raw scan through `fodbids.correct` first.
 
     Parameters
     ----------
-    dwi : a path, a nibabel image, or an (X, Y, Z, N) array with its `affine`.
-    bvals, bvecs : paths or arrays. A DIPY `GradientTable` as `bvals` gives both. Vectors are
-        taken as they stand in an FSL `.bvec` file, unless `bvec_convention` says otherwise.
-    mask : a path, an image, or an array on the scan's grid. Without one it is estimated.
-    model_cache : keeps the networks that are trained per protocol; by default the user's cache.
-    nprocs : threads to use; by default all that are allocated. The result does not depend on it.
-    reading : the fields of `ReadSettings`, such as `shells` or `correct_gradients`.
+    dwi : path, nibabel image or (X, Y, Z, N) array
+        The diffusion scan. An array needs `affine`.
+    bvals : path, (N,) array or dipy.core.gradients.GradientTable
+        The b-values in s/mm². A gradient table also gives `bvecs`, and the default `b0_threshold`.
+    bvecs : path, (N, 3) or (3, N) array, optional
+        The gradient vectors as they stand in an FSL `.bvec` file, unless `bvec_convention` says
+        otherwise.
+    mask : path, nibabel image or (X, Y, Z) array, optional
+        The voxels to fit. An array lies on the scan's grid. By default the brain is found.
+    model : str, default "deep"
+        One of the models that `--models` takes, such as "csd" or "dti".
+    affine : (4, 4) array, optional
+        From voxel indices to world millimetres, if `dwi` is an array.
+    model_file : path, optional
+        Trained weights to use in place of the model's own.
+    model_cache : path, optional
+        The folder that keeps networks which are trained per protocol; by default the user's cache.
+    response : path, optional
+        A single-fibre response function in MRtrix3's format. By default it is estimated.
+    peak_method : {"maxima", "kmeans"}, default "maxima"
+        How peaks are taken from an fODF.
+    peak_count : int, default 3
+        The most peaks in a voxel.
+    peak_threshold : float, default 0.25
+        The least size of a peak, as a share of the voxel's largest.
+    seed : int, default 0
+        For all that is random.
+    nprocs : int, optional
+        Threads to use. None and -1 mean all that are allocated. The result does not depend on it.
 
-    The other arguments mean what the command's flags do. Unusable input raises `InputError`.
+    Other Parameters
+    ----------------
+    shells : float or sequence of float, optional
+        The b-values to use; by default every shell that is not tiny.
+    shell_tolerance : float, default 80
+        How far a volume's b-value may be from one of `shells`.
+    b0_threshold : float, default 50
+        Volumes at or below this b-value count as b=0.
+    bvec_convention : {"auto", "fsl", "voxel", "world"}, default "auto"
+        The frame of `bvecs`. Here "auto" means "fsl".
+    bvalue_scaling : {"auto", "yes", "no"}, default "auto"
+        Whether each b-value is multiplied by the squared length of its vector.
+    correct_gradients : bool, default False
+        Apply the flip or swap of axes that a failed gradient check finds.
+    directions : int, optional
+        Keep only this many well-spread directions in each shell.
+
+    Returns
+    -------
+    FitResult
+        The fODFs, peaks and maps as nibabel images, and the warnings. It can track and save.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be used. The message gives the cause.
+
+    See Also
+    --------
+    fodbids.correct : Correct a raw scan.
+
+    Examples
+    --------
+    >>> import fodbids
+    >>> from dipy.data import get_fnames
+    >>> dwi, bvals, bvecs = get_fnames(name="small_64D")
+    >>> result = fodbids.fit(dwi, bvals, bvecs)
+    >>> result.fod.shape
+    (10, 10, 10, 45)
     """
     require_choice("model", model, MODELS)
     peaks = PeakSettings(peak_method, peak_count, peak_threshold)
-    workers = Workers(nprocs or allocated_cpus())
+    workers = workers_for(nprocs)
     with threadpool_limits(1):
-        loaded = read_scan(Given(dwi, bvals, bvecs, mask, affine), ReadSettings(**reading))
+        loaded = read_scan(Given(dwi, bvals, bvecs, mask, affine), read_settings(reading, bvals))
         calibration, facts = calibrate_scan(loaded.scan, Path(response) if response else None)
         fitted = fit_model(
             model,
@@ -77,7 +148,7 @@ def fit(
     images = scan_images(names, loaded.scan) | tensor_images(names, loaded.scan, workers)
     for param, image in model_images(names, model, fitted, peak_method).items():
         images[f"{model}_{param}" if param in images else param] = image
-    warnings = loaded.warnings + fitted.warnings
+    warnings = tuple(map(in_keywords, loaded.warnings + fitted.warnings))
     for warning in warnings:
         logger.warning("%s", warning)
     qc = {"Input": loaded.qc, "Calibration": facts}

@@ -1,11 +1,11 @@
 """From a raw scan to one that is fit for analysis."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 from nipype.pipeline import Workflow
 
-from fodbids.inputs.reading.settings import ReadSettings
+from fodbids.api.arguments import Reading, advising_keywords, read_settings
 from fodbids.interfaces.correction import Correct
 from fodbids.settings import CorrectionSettings
 from fodbids.workflows.nodes import fields_node, step_node
@@ -24,34 +24,77 @@ _OUTPUTS = (
 )
 
 
+@advising_keywords()
 def init_correction_wf(
     *,
     name: str = "correction_wf",
     ignore: Sequence[str] = (),
     omp_nthreads: int = 1,
-    **reading: Any,
+    **reading: Unpack[Reading],
 ) -> Workflow:
-    """Correct motion, eddy currents, dropped slices, drift and distortion in one resampling.
+    """Build a workflow that corrects a raw scan as the command does.
 
-    `ignore` names steps as `--ignore` does, and `reading` takes the fields of `ReadSettings`.
+    It runs again when an input changes, or a sidecar that it reads beside one.
 
-    Inputs
-    ------
-    dwi_file, bval_file, bvec_file : the raw scan.
-    metadata_file : optional; its BIDS sidecar, unless that lies beside it.
-    reverse_file : optional; b=0 volumes of opposite phase encoding.
-    fieldmap_file, magnitude_file : optional; a field map in Hz, and an image on its grid.
-    mask_file : optional; it refers to the corrected scan, and is only checked here.
-    run : in place of all these, a run that was found in a dataset.
+    Parameters
+    ----------
+    name : str, default "correction_wf"
+        The workflow's name.
+    ignore : sequence of {"motion", "eddy", "outliers", "drift", "fieldmaps"}, optional
+        Steps to leave out.
+    omp_nthreads : int, default 1
+        Threads that the correction may use.
+    **reading
+        How the scan is read, such as `b0_threshold`; see the other parameters of `fodbids.fit`.
 
-    Outputs
+    Returns
     -------
-    dwi_file, bval_file, bvec_file, findings_file : for `init_fod_wf`'s inputs of those names.
-    confounds_file : a row for each volume.
-    fieldmap_file : in Hz; unset if no distortion was undone.
+    nipype.Workflow
+        With an `inputnode` and an `outputnode`.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+
+    Notes
+    -----
+    The fields of `inputnode`:
+
+    dwi_file, bval_file, bvec_file
+        The raw scan.
+    metadata_file
+        Optional: its BIDS sidecar, unless that lies beside it.
+    reverse_file
+        Optional: b=0 volumes of opposite phase encoding.
+    fieldmap_file, magnitude_file
+        Optional: a field map, in Hz unless its sidecar says otherwise, and an image on its grid.
+    mask_file
+        Optional: it refers to the corrected scan, and is only checked here.
+    run
+        In place of all these, a run that was found in a dataset.
+
+    The fields of `outputnode`:
+
+    dwi_file, bval_file, bvec_file, findings_file
+        For the inputs of `init_fod_wf` that have those names.
+    confounds_file
+        A row for each volume.
+    fieldmap_file
+        In Hz; unset if no distortion was undone.
+
+    Examples
+    --------
+    >>> from dipy.data import get_fnames
+    >>> from fodbids.workflows import init_correction_wf
+    >>> workflow = init_correction_wf(ignore=["drift"])
+    >>> inputs = workflow.inputs.inputnode
+    >>> inputs.dwi_file, inputs.bval_file, inputs.bvec_file = get_fnames(name="small_64D")
+    >>> workflow.base_dir = "work"
+    >>> graph = workflow.run()
     """
     steps = CorrectionSettings(ignore=(ignore,) if isinstance(ignore, str) else tuple(ignore))
-    correct = Correct(settings=ReadSettings(**reading), ignore=list(steps.ignore))
+    correct = Correct(settings=read_settings(reading), ignore=list(steps.ignore))
     node = step_node(correct, "correct", "correcting", omp_nthreads)
     workflow = Workflow(name)
     workflow.connect(

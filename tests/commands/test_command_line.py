@@ -115,7 +115,7 @@ def test_a_bad_preset_is_named(study, tmp_path, capfd, text):
         ("--mem lots", 64, "size"),
         ("--models best", 64, "invalid choice"),
         ("--participant-label ../x", 64, "label"),
-        ("--directions 5", 64, "at least 12"),
+        ("--directions 5", 64, "at least 6"),
         ("--mask /absent.nii", 66, "/absent.nii"),
         ("--output-spaces Absent", 66, "--fetch-templates"),
         ("--participant-label 99", 18, "sub-99"),

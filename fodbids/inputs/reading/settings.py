@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Integral, Real
 from pathlib import Path
 
+import numpy as np
+
 from fodbids.core.frames import CONVENTIONS
-from fodbids.core.shells import B0_THRESHOLD, MIN_DIRECTIONS, SHELL_TOLERANCE
+from fodbids.core.shells import B0_THRESHOLD, SHELL_TOLERANCE, TENSOR_DIRECTIONS
 from fodbids.errors import InputError
 from fodbids.inputs.checks.weighting import SCALINGS
 
@@ -38,12 +41,15 @@ class ReadSettings:
     directions: int | None = None
 
     def __post_init__(self) -> None:
+        # A caller in Python may give one shell as a number, or several in any container.
+        wanted = np.ravel(np.array(() if self.shells is None else self.shells, object)).tolist()
+        object.__setattr__(self, "shells", tuple(wanted))
         for flag, value in (
             ("--shell-tolerance", self.shell_tolerance),
             ("--b0-threshold", self.b0_threshold),
             *(("--shell", b) for b in self.shells),
         ):
-            if not 0 <= value < math.inf:
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise InputError(f"{flag} must be zero or a positive number, not {value}")
         for flag, choice, choices in (
             ("--bvec-convention", self.bvec_convention, BVEC_CONVENTIONS),
@@ -51,5 +57,9 @@ class ReadSettings:
         ):
             if choice not in choices:
                 raise InputError(f"{flag} must be one of {', '.join(choices)}, not {choice!r}")
-        if self.directions is not None and self.directions < MIN_DIRECTIONS:
-            raise InputError(f"--directions must be at least {MIN_DIRECTIONS}")
+        if self.directions is not None and not (
+            isinstance(self.directions, Integral) and self.directions >= TENSOR_DIRECTIONS
+        ):
+            raise InputError(
+                f"--directions must be at least {TENSOR_DIRECTIONS}, and a whole number"
+            )
