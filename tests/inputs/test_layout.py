@@ -74,9 +74,16 @@ def test_short_runs_are_skipped_with_reasons(dataset):
     assert reasons(runs) == {
         "sub-01_acq-adc": "has only 1 volume(s) and no gradient table",
         "sub-01_acq-b0": "has no diffusion directions above b=50",
-        "sub-01_dir-PA": "has only 4 distinct direction(s); 12 are needed",
+        "sub-01_dir-PA": "has only 4 distinct direction(s); 6 are needed",
         "sub-01_part-phase": "holds the phase part, not the magnitude",
     }
+
+
+def test_a_run_of_six_directions_is_fitted_unless_it_has_a_fuller_one_beside_it(dataset):
+    few = SCAN.take(np.arange(8))
+    runs = find(dataset("sub-01_dir-AP", **{"sub-01_dir-PA": few, "sub-02": few}))
+    assert sources(runs) == ["sub-01_dir-AP", "sub-02"]
+    assert "fuller run" in reasons(runs)["sub-01_dir-PA"]
 
 
 def test_damaged_runs_are_left_to_fail_alone(dataset):
@@ -237,10 +244,10 @@ def test_runs_are_merged_only_on_request_and_at_one_gain(dataset):
 
 
 def test_short_runs_merge_into_a_usable_one(dataset):
-    parts = {"sub-01_run-1": SCAN.take(np.arange(13)), "sub-01_run-2": SCAN.take(np.arange(13, 18))}
+    parts = {"sub-01_run-1": SCAN.take(np.arange(7)), "sub-01_run-2": SCAN.take(np.arange(7, 12))}
     root = dataset(**parts)
     assert not find(root).used
-    assert read_scan(find(root, merge=True).used[0]).qc["Shells"][1]["Directions"] == 16
+    assert read_scan(find(root, merge=True).used[0]).qc["Shells"][1]["Directions"] == 10
 
 
 def test_runs_on_different_grids_are_not_merged(dataset):

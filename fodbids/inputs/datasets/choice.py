@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fodbids.core.frames import same_grid
-from fodbids.core.shells import MIN_DIRECTIONS, distinct_axes
+from fodbids.core.shells import MIN_DIRECTIONS, TENSOR_DIRECTIONS, distinct_axes
 from fodbids.errors import InputError
 from fodbids.inputs.reading.tables import read_table
 from fodbids.io.images import Image, open_image
@@ -64,8 +64,11 @@ def fit_for_use(
             skipped += [Skipped(r.dwi, r.subject, reason) for r in session if not r.preprocessed]
             session = [run for run in session if run.preprocessed]
         held = [(run, contents[run.dwi]) for run in session]
+        # Beside a fuller run, one of a few directions is a reference for its distortion.
+        full = any(own and not _shortfall([own], b0_threshold, MIN_DIRECTIONS) for _, own in held)
+        least = MIN_DIRECTIONS if full else TENSOR_DIRECTIONS
         for run in _joined(held) if merge else [_alone(*each, held) for each in held]:
-            if shortfall := _shortfall([contents[part.dwi] for part in run.parts], b0_threshold):
+            if shortfall := _shortfall([contents[p.dwi] for p in run.parts], b0_threshold, least):
                 skipped += [Skipped(part.dwi, part.subject, shortfall) for part in run.parts]
             else:
                 kept.append(run)
@@ -149,7 +152,7 @@ def _joined(session: list[tuple[Run, _Contents | None]]) -> list[Run]:
     return [replace(first, source=stem(shared), merged=tuple(others)), *unused]
 
 
-def _shortfall(parts: list[_Contents | None], b0_threshold: float) -> str | None:
+def _shortfall(parts: list[_Contents | None], b0_threshold: float, least: int) -> str | None:
     """Why a sound run cannot be fitted."""
     directions = []
     for part in parts:
@@ -161,6 +164,8 @@ def _shortfall(parts: list[_Contents | None], b0_threshold: float) -> str | None
     count = len(distinct_axes(np.concatenate(directions)))
     if not count:
         return f"has no diffusion directions above b={b0_threshold:g}"
-    if count < MIN_DIRECTIONS:
-        return f"has only {count} distinct direction(s); {MIN_DIRECTIONS} are needed"
+    if count < TENSOR_DIRECTIONS:
+        return f"has only {count} distinct direction(s); {TENSOR_DIRECTIONS} are needed"
+    if count < least:
+        return f"has only {count} distinct directions, and its session has a fuller run"
     return None
