@@ -7,6 +7,7 @@ import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.scan import Gradients
+from fodbids.correction import evidence, prediction
 
 _LEAST_SCATTER = 0.001
 _LEAST_STEP = 0.02
@@ -14,10 +15,11 @@ _DRIFT_EVIDENCE, _STEP_EVIDENCE = 3.5, 6.0  # standard errors; a step has many p
 _DISTINCT = 0.3  # if direction and shell can mimic all but this share of a drift, it needs more
 _WITHOUT_ONE = 0.7  # share of that evidence which must be left without the weightiest volume
 _MOST_TERMS = 8
+_B0_SCATTER = 0.01  # by which the levels of b=0 volumes differ in any case
 
 
 class _Term(NamedTuple):
-    """A change in log gain: of a "run" or its "drift", by its number, or a "step" at a volume."""
+    """A change in log gain: a "step" at a volume, or a "run", its "drift" or its "bend"."""
 
     kind: str
     where: int
@@ -70,7 +72,10 @@ def estimate_gains(
     candidates = _candidates(part) if within else []
     for _ in range(_MOST_TERMS * (part.max() + 1) if candidates else 0):
         design = _design(known, terms)
+        # A drift may bend, but a bend alone is what the directions' order makes of a drift.
+        drifting = {term.where for term in terms if term.kind == "drift"}
         merits = _merits(design, observed, candidates)
+        merits *= [term.kind != "bend" or term.where in drifting for term in candidates]
         if merits.max() < 1:
             break
         # No term may rest on one volume, such as a b=0 in which the fluid happened to flow.
@@ -82,6 +87,25 @@ def estimate_gains(
         else:
             terms.append(best)
     return _gains(observed, known, terms, part, int(np.argmax(gradients.is_b0)))
+
+
+def is_gain(
+    factors: np.ndarray, regional: np.ndarray, gradients: Gradients, part: np.ndarray
+) -> bool:
+    """Whether (N,) factors are the scanner's, given the (regions, N) levels of the head's parts.
+
+    A gain changes every region alike, which anisotropy and a move under a coil do not, and it
+    changes the b=0 volumes too.
+    """
+    design = np.column_stack([_contrasts(gradients), part[:, None] == np.unique(part)])
+    before = np.log(np.maximum(regional, 1e-30)).T
+    after = before - np.log(factors)[:, None]
+    scatters = [_unexplained(design, each)[0].std(0) + _LEAST_SCATTER for each in (before, after)]
+    runs = design[gradients.is_b0, -len(np.unique(part)) :]
+    old, new = (
+        _unexplained(runs, each[gradients.is_b0].mean(1))[0].std() for each in (before, after)
+    )
+    return new < old + _B0_SCATTER and evidence.is_widespread(np.log(scatters[0] / scatters[1]))
 
 
 def _design(known: np.ndarray, terms: list[_Term]) -> np.ndarray:
@@ -104,12 +128,12 @@ def _merits(design: np.ndarray, observed: np.ndarray, candidates: list[_Term]) -
     power = np.maximum((rest**2).sum(0), 1e-12)
     sizes = left @ rest / power
     scatter = np.maximum((left @ left - sizes**2 * power) / (spare - 1), _LEAST_SCATTER**2)
-    evidence = np.abs(sizes) * np.sqrt(power / scatter) * (power > 1e-3)
+    errors = np.abs(sizes) * np.sqrt(power / scatter) * (power > 1e-3)
     distinct = np.sqrt(power / (len(observed) * columns.var(0) + 1e-12))
     return np.where(
         [term.kind == "step" for term in candidates],
-        evidence / _STEP_EVIDENCE * (np.abs(sizes) > _LEAST_STEP),
-        evidence / _DRIFT_EVIDENCE * np.minimum(distinct / _DISTINCT, 1),
+        errors / _STEP_EVIDENCE * (np.abs(sizes) > _LEAST_STEP),
+        errors / _DRIFT_EVIDENCE * np.minimum(distinct / _DISTINCT, 1),
     )
 
 
@@ -122,6 +146,8 @@ def _contrasts(gradients: Gradients) -> np.ndarray:
         columns.append(harmonics.basis(gradients.directions, order) * own[:, None])
         if b and np.ptp(gradients.bvals[own]) > 0.01 * b:
             columns.append(((gradients.bvals / b - 1) * own)[:, None])
+            curved = prediction.trends(gradients.bvals[own], own.sum())[:, 2:]
+            columns.append(np.eye(len(own))[:, own] @ curved)
     return np.hstack(columns)
 
 
@@ -131,7 +157,7 @@ def _candidates(part: np.ndarray) -> list[_Term]:
     for run in np.unique(part):
         own = part == run
         elapsed = (time - time[own][0]) / max(own.sum() - 1, 1) * own
-        found += [_Term("drift", run, elapsed), _Term("drift", run, elapsed * (1 - elapsed))]
+        found += [_Term("drift", run, elapsed), _Term("bend", run, elapsed * (1 - elapsed))]
         found += [_Term("step", start, 1.0 * (own & (time >= start))) for start in time[own][2:-1]]
     return found
 
@@ -152,7 +178,7 @@ def _gains(
             runs[where] = float(np.exp(size))
         elif kind == "drift":
             drifts[where] += size * column[part == where][-1]
-        elif abs(size) > _LEAST_STEP / 2:
+        elif kind == "step" and abs(size) > _LEAST_STEP / 2:
             steps.append((int(where), float(np.expm1(size))))
     drift = float(np.expm1(drifts[np.abs(drifts).argmax()]))
     return Gains(np.exp(total - total[reference]), drift, sorted(steps), runs)

@@ -13,7 +13,9 @@ from scipy.spatial.transform import Rotation
 
 from fodbids.inputs.masking.brain import THIN
 
-_THICK = 3.0  # slices this many times thicker than their pixels cannot be interpolated between
+# Slices this many times thicker than their pixels may be too thick to interpolate between. They
+# are if the object's radius in their plane is only a few of them: a cord's is 2, a brain's 8 to 30.
+_THICK, _LEAST_SLICES_IN_RADIUS = 3.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +41,20 @@ class Body:
     def of(cls, mask: np.ndarray, affine: np.ndarray) -> "Body":
         """Measure a mask that is not empty."""
         sizes, voxels = voxel_sizes(affine), np.nonzero(mask)
-        free = (np.array(mask.shape) >= THIN) & (sizes < _THICK * sizes.min())
-        layers = np.prod([len(np.unique(voxels[axis])) for axis in np.flatnonzero(~free)])
+        spans = np.array([len(np.unique(along)) for along in voxels])
+        sections = len(voxels[0]) * sizes.prod() / (spans * sizes)
+        fine = np.sqrt(sections / np.pi) >= _LEAST_SLICES_IN_RADIUS * sizes
+        free = (np.array(mask.shape) >= THIN) & (fine | (sizes < _THICK * sizes.min()))
+        layers = spans[~free].prod()
         extent = len(voxels[0]) / layers * sizes[free].prod()
         radius = np.cbrt(0.75 * extent / np.pi) if free.all() else np.sqrt(extent / np.pi)
         centre = np.array([along.mean() for along in voxels])
         return cls(mask, sizes, free, from_matvec(np.diag(sizes), -sizes * centre), float(radius))
+
+    @property
+    def voxel(self) -> float:
+        """The mean size of a voxel along the free axes, in millimetres."""
+        return float(self.sizes[self.free].mean())
 
     @property
     def movements(self) -> np.ndarray:

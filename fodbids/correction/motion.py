@@ -4,7 +4,7 @@ import numpy as np
 
 from fodbids.core.parallel import Workers
 from fodbids.correction import outliers
-from fodbids.correction.rigid import register
+from fodbids.correction.rigid import is_better, register
 from fodbids.correction.sampling import SCALES, sample
 from fodbids.correction.shell import MIN_FOR_EDDY, Shell
 
@@ -12,6 +12,7 @@ _ITERATIONS = (12, 6, 6)
 _MOST_AVERAGED = 40
 # Voxels by which registration across contrasts is typically wrong, in a volume and in a slab.
 _CONTRAST_ERROR, _SLAB_CONTRAST_ERROR = 0.06, 0.15
+_CONFIRMED_BEYOND = 0.25  # voxels by which the images may overrule the timing unchecked
 
 
 class Diverged(Exception):
@@ -100,12 +101,20 @@ def link_shells(data: np.ndarray, shells: list[Shell], workers: Workers) -> list
         times = np.concatenate([other.volumes for other in shells[:index]])
         own, other = np.nonzero(np.abs(shell.volumes[:, None] - times) == 1)
         expected = np.linalg.inv(rigid[index][own]) @ np.concatenate(placed)[other]
-        if (seen := register(body, anchor, mean, to_voxels, body.sizes)) is not None:
-            offset = _weigh(shell, seen @ to_anchor, expected, wander)
-        elif len(expected):
-            offset = expected[0]
-        else:
+        seen = register(body, anchor, mean, to_voxels, body.sizes)
+        if seen is None and not len(expected):
             raise Diverged(f"it could not match the b={shell.b} volumes with the others")
+        timed = (
+            body.matrices(np.median(body.poses(expected), 0)[None])[0]
+            if len(expected)
+            else to_anchor
+        )
+        offset = timed if seen is None else _weigh(shell, seen @ to_anchor, expected, wander)
+        apart = np.abs(body.poses((offset @ np.linalg.inv(timed))[None])).max()
+        rivals = (each @ np.linalg.inv(to_anchor) for each in (timed, offset))
+        far = apart > _CONFIRMED_BEYOND * body.voxel
+        if seen is None or (far and not is_better(body, anchor, mean, *rivals)):
+            offset, shell.is_timed = timed, True
         placed.append(rigid[index] @ offset)
         if len(shell.volumes) >= 6:
             anchor, to_anchor = mean, offset
@@ -126,7 +135,7 @@ def _weigh(shell: Shell, seen: np.ndarray, expected: np.ndarray, wander: np.ndar
     if shell.axis is not None:  # strong eddy currents also shift a shell as a whole
         doubt[shell.axis] += np.mean(shell.eddies**2)
     voxels = _CONTRAST_ERROR if body.free.all() else _SLAB_CONTRAST_ERROR
-    error = (voxels * body.sizes[body.free].mean()) ** 2
+    error = (voxels * body.voxel) ** 2
     pose, guess = body.poses(seen[None])[0], np.median(body.poses(expected), 0)
     # If the two differ by much more than either errs, the head did move between the shells.
     surprise = np.max((pose - guess) ** 2 / (error + doubt)) / 4.5**2

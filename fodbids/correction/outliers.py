@@ -51,6 +51,7 @@ class Dropouts:
         self._matrices, self._directions = shell.body.in_voxels(shell.matrices()), shell.felt
         levels = sample(self.data, self._matrices, self._voxels[::8], shell.volumes).values.mean(1)
         # The running median follows steps in gain, but no single dark volume.
+        levels /= shell.decay(levels)
         self._levels = np.maximum(ndimage.median_filter(levels, 5, mode="mirror"), 1e-20)
         pairs = workers.map(lambda part: self._compare(part.start), len(levels), 1)
         found = [self._judge(pairs, axis) for axis in self.axes]
@@ -85,7 +86,7 @@ class Dropouts:
 
     def _predict(self, n: int, voxels: np.ndarray) -> tuple[np.ndarray, Samples, np.ndarray]:
         """Volume n at some of its own voxels, its predictors there, and where they saw enough."""
-        others, weights = prediction.predictors(self._directions, self.shell.b, n)
+        others, weights = prediction.predictors(self._directions, self.shell.bvals, n)
         matrices = self._matrices[others] @ np.linalg.inv(self._matrices[n])
         found = sample(self.data, matrices, voxels, self.shell.volumes[others])
         weights = weights * self._levels[n] / self._levels[others]

@@ -13,6 +13,8 @@ SCALES = (1 / 6, 1 / 12, 1 / 24)
 """Grid spacings from coarse to fine, as shares of the object's radius."""
 
 _BLUR = 0.7  # Gaussian sigma over grid spacing
+_RIM = 2  # grid steps over which a blurred outline reaches inwards
+_LEAST_CORE = 0.2  # of the body
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +88,19 @@ class Level:
         margin = np.where(self.free, 0.75, -0.5)
         return sample(volumes, self.from_voxels @ matrices, points, margin=margin)
 
-    def choose_points(self, body: Body, image: np.ndarray, count: int) -> np.ndarray:
+    def choose_points(
+        self, body: Body, image: np.ndarray, count: int, *, inner: bool = False, seed: int = 0
+    ) -> np.ndarray:
         """Up to `count` points of the frame, in and near the body, mostly at edges of `image`.
 
         They lie off the grid, so that no movement is favoured for the noise it averages away.
+        If `inner`, they keep clear of the outline, unless the body is little else.
         """
-        near = self.shrink(body.mask.astype(np.float32)) > 0.02
+        filled = self.shrink(body.mask.astype(np.float32))
+        near = filled > 0.02
+        if inner:
+            core = ndimage.minimum_filter(filled, 1 + 2 * _RIM * self.free, mode="nearest") > 0.5
+            near = core if core.sum() > _LEAST_CORE * filled.sum() else near
         edges = np.sqrt(
             sum(
                 ndimage.correlate1d(image, [-1, 0, 1], axis, mode="nearest") ** 2
@@ -101,8 +110,9 @@ class Level:
         voxels, strength = np.argwhere(near.T)[:, ::-1], edges.T[near.T].astype(float)
         share = np.cumsum(np.minimum(strength, np.percentile(strength, 90)) + 1e-30)
         count = min(count, 2 * len(voxels))
-        chosen = voxels[np.searchsorted(share, (np.arange(count) + 0.5) / count * share[-1])]
-        jitter = np.random.default_rng(0).uniform(-0.5, 0.5, chosen.shape) * self.free
+        marks = np.arange(count) + 0.5 / (1 + seed)
+        chosen = voxels[np.searchsorted(share, marks / count * share[-1])]
+        jitter = np.random.default_rng(seed).uniform(-0.5, 0.5, chosen.shape) * self.free
         return apply_affine(body.to_frame, (chosen + jitter) * self.steps).astype(np.float32)
 
 

@@ -11,16 +11,19 @@ from threadpoolctl import threadpool_limits
 from fodbids.core.frames import image_axes
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import Gradients
-from fodbids.correction import support
-from fodbids.correction.gain import Gains, estimate_gains, volume_levels
+from fodbids.correction import evidence, support
+from fodbids.correction.gain import Gains, estimate_gains, is_gain, volume_levels
 from fodbids.correction.geometry import Body
 from fodbids.correction.resampling import Distortion, resample
-from fodbids.correction.runs import Movement, align_runs, estimate_movement
+from fodbids.correction.runs import Movement, align_runs, estimate_movement, mismatch
 from fodbids.correction.view import fill_unseen
+from fodbids.inputs.checks.levels import listing
 from fodbids.settings import CORRECTIONS, CorrectionSettings
 
 _STILL = 0.15  # voxels; a volume that nowhere moved further is not interpolated
 _MOST_AVERAGED = 12
+_MOST_MISMATCH = 0.15  # between merged runs
+_THROUGH_PLANE = 0.4  # slices; a move across them that cannot be undone is then a warning
 
 
 @dataclass(frozen=True)
@@ -183,34 +186,46 @@ def _mean(data: np.ndarray, body: Body, run: _Run, b: int) -> np.ndarray:
 def _join(data: np.ndarray, body: Body, runs: list[_Run], result: Correction) -> None:
     """Refer every run's movement and field to the first run that has a b=0 volume."""
     first = next(run for run in runs if 0 in run.shells)
+    differences = [0.0]
     for run in (run for run in runs if run is not first):
         measured = run.hz is not None
         if not measured:
             run.hz = first.hz
-        if "motion" not in result.steps:
-            continue
-        common = np.intersect1d(first.shells, run.shells)
-        fixed, moving = (
-            _mean(data, body, each, common[0] if len(common) else each.shells.min())
-            for each in (first, run)
+        common = np.intersect1d(first.shells, run.shells)[:2]
+        lowest = [(first.shells.min(), run.shells.min())]
+        (fixed, moving), *witnesses = (
+            (_mean(data, body, first, own), _mean(data, body, run, other))
+            for own, other in [(b, b) for b in common] or lowest
         )
-        if (offset := align_runs(body, fixed, moving, alike=len(common) > 0)) is None:
-            result.warnings.append(
-                "A merged run could not be aligned with the first, and was joined as it lay. Check "
-                "that they show the same head, or fit the runs separately."
-            )
-            continue
+        offset = np.eye(4)
+        if "motion" in result.steps:
+            if (found := align_runs(body, fixed, moving, len(common) > 0, *witnesses)) is None:
+                result.warnings.append(
+                    "A merged run could not be aligned with the first, and was joined as it lay. "
+                    "Check that they show the same head, or fit the runs separately."
+                )
+            else:
+                offset = found
+        if len(common):
+            differences.append(mismatch(body, fixed, moving, offset))
         run.movement.rigid = run.movement.rigid @ offset
         if measured:
             run.hz = ndimage.affine_transform(
                 run.hz, body.in_voxels(offset), order=1, mode="nearest"
             )
     undone = [run.distortion() is not None for run in runs]
-    polarities = {run.acquisition.polarity for run in runs} - {""}
-    if not all(undone) and (any(undone) or len(polarities) > 1):
+    polarities = {run.acquisition.polarity for run in runs}
+    if not all(undone) and (any(undone) or len(polarities - {""}) > 1):
         result.warnings.append(
             "The merged runs differ in susceptibility distortion, and that could not be corrected "
             "in all of them. The difference passes into the fit."
+        )
+    elif max(differences) > _MOST_MISMATCH:
+        result.warnings.append(
+            f"The merged runs still differ by {max(differences):.0%}, as runs do that differ in "
+            "susceptibility distortion. That passes into the fit. "
+            + ("Add" if "" in polarities else "Check the")
+            + " PhaseEncodingDirection in each sidecar, or fit the runs separately."
         )
     result.hz = next((run.hz for run in (first, *runs) if run.distortion()), None)
 
@@ -228,11 +243,7 @@ def _describe(body: Body, axes: np.ndarray, runs: list[_Run], result: Correction
     result.eddy_shifts = np.sqrt((_displacements(body, shears) ** 2).sum(2).mean(1))
     for run, movement in zip(runs, movements, strict=True):
         result.replaced += sorted((int(run.volumes.start) + n, z) for n, z in movement.replaced)
-        if movement.failure:
-            result.warnings.append(
-                f"The correction for motion and eddy currents was dropped, as {movement.failure}. "
-                "Look at the raw volumes before using these results."
-            )
+        _tell(body, movement, run.volumes.start, result)
     known = runs[0].acquisition
     likeliest = support.slice_axes(body, known.slice_axis, known.phase_axis)[0]
     result.slice_axis = next((m.slice_axis for m in movements if m.replaced), likeliest) or 0
@@ -244,6 +255,35 @@ def _describe(body: Body, axes: np.ndarray, runs: list[_Run], result: Correction
         "fieldmaps": result.hz is not None,
     }
     result.steps = [step for step in result.steps if done.get(step, True)]
+
+
+def _tell(body: Body, movement: Movement, first: int, result: Correction) -> None:
+    """Say what was not applied to the run that starts at volume `first`, and what is left."""
+    if movement.failure:
+        result.warnings.append(
+            f"The correction for motion and eddy currents was dropped, as {movement.failure}. "
+            "Look at the raw volumes before using these results."
+        )
+    for b in movement.timed:
+        result.notes.append(
+            f"The match of the b={b} volumes to the others did not hold all over the image and "
+            "was not applied. They were placed by the volumes recorded just before and after."
+        )
+    if movement.unmoved:
+        result.notes.append(
+            f"Volume(s) {listing(first + np.sort(movement.unmoved))} (from 0) were not moved: the "
+            "estimate of their movement made them fit the others worse."
+        )
+    if movement.unlike:
+        result.warnings.append(
+            f"Volume(s) {listing(first + np.sort(movement.unlike))} (from 0) of the corrected scan "
+            "still differ much from the others, as after a move during a volume. Look at them."
+        )
+    if movement.through_plane > _THROUGH_PLANE * body.sizes[~body.free].max(initial=0):
+        result.warnings.append(
+            "The head seems to have moved across the slices. They are too few for "
+            "that to be corrected, and the figures of motion leave it out. Look at the volumes."
+        )
 
 
 def _displacements(body: Body, matrices: np.ndarray) -> np.ndarray:
@@ -278,9 +318,20 @@ def _level(
     inside = body.mask.flatten("F")
     inside[np.concatenate(unseen)] = False
     voxels = np.flatnonzero(inside if inside.any() else body.mask.ravel("F"))
-    signal = data.reshape(-1, data.shape[3], order="F")[voxels[:: len(voxels) // 50_000 + 1]]
-    levels = volume_levels(signal, result.gradients)
-    result.gains = estimate_gains(levels, result.gradients, part, "drift" in result.steps)
+    voxels, gradients = voxels[:: len(voxels) // 50_000 + 1], result.gradients
+    signal = data.reshape(-1, data.shape[3], order="F")[voxels]
+    levels = volume_levels(signal, gradients)
+    result.gains = estimate_gains(levels, gradients, part, "drift" in result.steps)
+    steady = estimate_gains(levels, gradients, part, within=False)
+    if not np.allclose(result.gains.factors, steady.factors):
+        places = np.transpose(np.unravel_index(voxels, body.mask.shape, "F")) * body.sizes
+        regional = [volume_levels(signal[own], gradients) for own in evidence.regions(places)]
+        if not is_gain(result.gains.factors, np.array(regional), gradients, part):
+            result.gains = steady
+            result.notes.append(
+                "The signal changed over time, but not alike in all regions and in the b=0 "
+                "volumes, as it does with drift. The change was not divided out."
+            )
     data /= result.gains.factors.astype(np.float32)
     if any(gain is None and number in part for number, gain in enumerate(result.gains.runs)):
         result.warnings.append(

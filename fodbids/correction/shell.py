@@ -19,15 +19,17 @@ from scipy.special import softmax
 from fodbids.core.parallel import Workers
 from fodbids.correction import prediction
 from fodbids.correction.geometry import Body
-from fodbids.correction.sampling import Level
+from fodbids.correction.sampling import Level, Samples
 
 MIN_FOR_EDDY = 10
 """Fewer volumes cannot tell eddy currents from motion."""
 
-_POINTS = 20_000
+_POINTS, _CHECK_POINTS = 20_000, 4000
 _VOXELS_PER_NOISE_SAMPLE = 15  # after the blur of a level
 _ANISOTROPIES = np.geomspace(0.1, 3000, 7)
 _NOISES = np.array([1.0, 4.0, 20.0])
+_USUAL_AXIS = 1.4  # where eddy currents are weak, another axis can do this much better by chance
+_THROUGH_PLANE_STEPS = 5
 _POSE, _EDDY, _SHIFT, _GAIN = slice(0, 6), slice(6, 10), 9, 10
 
 
@@ -58,17 +60,30 @@ class Shell:
     ----------
     volumes : (N,) their numbers in the series, which also tell the time.
     directions : (N, 3) in the body's frame.
+    b, bvals : the nominal b-value, and the (N,) own ones, which differ in a band of q-space.
     axis : of phase encoding; eddy currents are estimated once it is set.
+    is_timed : it was placed among the other shells by timing, as its image did not tell.
     """
 
     def __init__(
-        self, body: Body, volumes: np.ndarray, directions: np.ndarray, b: int, moves: bool = True
+        self,
+        body: Body,
+        volumes: np.ndarray,
+        directions: np.ndarray,
+        b: int,
+        moves: bool = True,
+        bvals: np.ndarray | None = None,
     ) -> None:
         self.body, self.volumes, self.directions, self.b = body, volumes, directions, b
         self.moves = moves
+        self.bvals = bvals if b and bvals is not None else np.full(len(volumes), float(b))
+        # Eddy currents are nearly linear in the gradient, whose strength goes as the root of b.
+        strengths = np.sqrt(self.bvals / max(b, 1))[:, None]
+        self._linear = np.column_stack([np.ones(len(volumes)), directions * strengths])
         self.axis: int | None = None
         self._state = np.zeros((len(volumes), 11))
         self._fresh = True
+        self.is_timed = False
 
     @property
     def poses(self) -> np.ndarray:
@@ -79,8 +94,7 @@ class Shell:
     def eddies(self) -> np.ndarray:
         """(N, 4) see `Body.shears`. They vanish with the gradient, as they do at b=0."""
         eddies = self._state[:, _EDDY]
-        design = np.column_stack([np.ones(len(eddies)), self.directions])
-        return eddies - np.linalg.lstsq(design, eddies, rcond=0.02)[0][0]
+        return eddies - np.linalg.lstsq(self._linear, eddies, rcond=0.02)[0][0]
 
     @property
     def felt(self) -> np.ndarray:
@@ -91,6 +105,12 @@ class Shell:
         """(N, 4, 4) from the shell's mean pose to where each volume recorded it, in the frame."""
         return self.body.shears(self.eddies, self.axis or 0) @ self.body.matrices(self.poses)
 
+    def decay(self, levels: np.ndarray) -> np.ndarray:
+        """(N,) the factors by which their b-values explain the volumes' mean signals."""
+        trends = prediction.trends(self.bvals, len(levels))
+        sizes = np.linalg.lstsq(trends, np.log(np.maximum(levels, 1e-20)))[0]
+        return np.exp(trends[:, 1:] @ sizes[1:])
+
     def look(self, data: np.ndarray, spacing: float, workers: Workers) -> None:
         """Take a view of the (X, Y, Z, all) series at one scale, for the methods below."""
         level = self._level = Level(data.shape, self.body.sizes, self.body.free, spacing)
@@ -100,9 +120,9 @@ class Shell:
             images[..., part.start] = level.shrink(data[..., self.volumes[part.start]])
 
         workers.map(shrink, len(self.volumes), 1)
-        self._points = level.choose_points(self.body, images.mean(3), _POINTS)
-        voxels = np.count_nonzero(self.body.mask) / level.steps.prod()
-        self._independent = min(1, voxels / _VOXELS_PER_NOISE_SAMPLE / len(self._points))
+        self._choose_points(_POINTS)
+        if self._fresh:
+            self._state[:, _GAIN] = -np.log(self.decay(images.mean((0, 1, 2))))
 
     def refine(self, iterations: int) -> None:
         """Take steps until they are small."""
@@ -115,10 +135,21 @@ class Shell:
             if np.sqrt(np.mean(size**2)) < 0.01 * spacing:
                 break
 
+    def through_plane(self) -> float:
+        """Roughly, the most millimetres by which a volume left the plane of a thin slab."""
+        kept, self._state = self._state, self._state.copy()
+        for number in range(_THROUGH_PLANE_STEPS):
+            self._fresh = not number  # or the prior would hold the head as still as it is in plane
+            self._state += self._step(self._misfit(self._state), self.axis, np.ones(6, bool))[0]
+        moves, self._state = self.poses[:, ~self.body.movements], kept
+        return float(np.linalg.norm(moves - np.median(moves, 0), axis=1).max())
+
     def likeliest_axis(self, candidates: list[int]) -> int:
-        """The axis along which eddy currents would explain most of what is left."""
+        """The axis along which eddy currents would explain most of what is left; else the first."""
         misfit = self._misfit(self._state)
-        return max(candidates, key=lambda axis: self._step(misfit, axis)[1])
+        falls = np.array([self._step(misfit, axis)[1] for axis in candidates])
+        falls[0] *= _USUAL_AXIS
+        return candidates[falls.argmax()]
 
     def improvement(self) -> float:
         """Log ratio of the misfit without any movement to that with the estimate."""
@@ -127,21 +158,47 @@ class Shell:
         before, after = (self._misfit(state).unexplained for state in (still, self._state))
         return float(np.log((np.sqrt(before).mean() + 1e-20) / (np.sqrt(after).mean() + 1e-20)))
 
+    def misfits(self, *choices: np.ndarray) -> np.ndarray:
+        """(choices, N) how far each volume is from its prediction, at points not yet used.
+
+        Each choice is (N, 4, 4) like `matrices`. The predictions are from the present estimate.
+        """
+        self._choose_points(_CHECK_POINTS, seed=1)
+        misfit, now = self._misfit(self._state), self._sample(self.matrices(), self._state)
+        precision = misfit.modes**2 @ misfit.weights + 1e-20
+        off = misfit.modes @ (misfit.weights * misfit.amplitudes) / precision
+        scale = misfit.mean.sum() / (now.values.mean(0).sum() + 1e-30)
+        placed = [self._sample(matrices, self._state) for matrices in choices]
+        weights = np.sqrt(precision) * np.logical_and.reduce([each.seen for each in placed])
+        errors = [np.abs(off + scale * (each.values - now.values)) * weights for each in placed]
+        return np.sum(errors, 2) / (weights.sum(1) + 1e-20)
+
+    def _choose_points(self, count: int, seed: int = 0) -> None:
+        self._points = self._level.choose_points(self.body, self._images.mean(3), count, seed=seed)
+        voxels = np.count_nonzero(self.body.mask) / self._level.steps.prod()
+        self._independent = min(1, voxels / _VOXELS_PER_NOISE_SAMPLE / len(self._points))
+
+    def _sample(self, matrices: np.ndarray, state: np.ndarray | None = None) -> Samples:
+        """The volumes at the points, times the gains of `state`."""
+        to_voxels = np.linalg.inv(self.body.to_frame)
+        found = self._level.sample(self._images, to_voxels @ matrices, self._points)
+        if state is not None:
+            found.values[:] *= np.exp(state[:, [_GAIN]], dtype=np.float32)
+        return found
+
     def _misfit(self, state: np.ndarray) -> _Misfit:
         body = self.body
         matrices = body.shears(state[:, _EDDY], self.axis or 0) @ body.matrices(state[:, _POSE])
-        found = self._level.sample(
-            self._images, np.linalg.inv(body.to_frame) @ matrices, self._points
-        )
-        values = found.values * np.exp(state[:, [_GAIN]], dtype=np.float32)
+        found = self._sample(matrices, state)
+        values = found.values
         counts = found.seen.sum(0)
         usable = (counts >= 0.75 * len(values)) & values.any(0)
         directions = self.felt
         if (partial := usable & (counts < len(values))).any():
             values[:, partial] = prediction.fill(
-                values[:, partial].T, found.seen[:, partial].T, directions, self.b
+                values[:, partial].T, found.seen[:, partial].T, directions, self.bvals
             ).T
-        variances, modes = prediction.modes(directions, self.b)
+        variances, modes = prediction.modes(directions, self.bvals)
         scale = 1 / np.float32(np.abs(values).mean() + 1e-30)
         values *= scale
         amplitudes = modes.T.astype(np.float32) @ values
@@ -164,7 +221,9 @@ class Shell:
             unexplained * usable,
         )
 
-    def _step(self, misfit: _Misfit, axis: int | None) -> tuple[np.ndarray, float]:
+    def _step(
+        self, misfit: _Misfit, axis: int | None, movements: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float]:
         """The (N, 11) change of state, and the fall in cost that it promises.
 
         The gradient of the mean image stands for that of each volume. It is far less noisy,
@@ -172,7 +231,8 @@ class Shell:
         """
         body, modes = self.body, misfit.modes
         eddy = np.append(body.free, True) & (axis is not None)
-        free = np.flatnonzero([*(body.movements & self.moves), *eddy, True])
+        movements = body.movements & self.moves if movements is None else movements
+        free = np.flatnonzero([*movements, *eddy, True])
         slopes = np.vstack(
             [
                 body.rigid_slopes(misfit.points, misfit.slopes),
@@ -201,8 +261,7 @@ class Shell:
         typical = (30 * unit) ** 2 if self._fresh else unit**2 + np.median(steps.mean(1))
         variances = typical + steps.mean(1)
         priors[_POSE] = differences.T @ (differences / variances[:, None])
-        design = np.column_stack([np.ones(count), self.directions])
-        rest = np.eye(count) - design @ np.linalg.pinv(design)
+        rest = np.eye(count) - self._linear @ np.linalg.pinv(self._linear)
         spread = np.mean((rest @ self._state[:, _EDDY]) ** 2, 0) + unit**2
         # An eddy current's shift looks like motion, so only its linear part is its own.
         spread[-1] = (0.1 * unit) ** 2

@@ -5,6 +5,7 @@ import numpy as np
 from fodbids.core.scan import Gradients
 from fodbids.correction.geometry import Body
 from fodbids.correction.outliers import MIN_VOLUMES
+from fodbids.correction.shell import MIN_FOR_EDDY
 
 _FULL_VIEW = 0.9
 _LEAST_RADIUS, _LEAST_CROP_RADIUS = 4, 12  # voxels
@@ -12,7 +13,7 @@ _LEAST_RADIUS, _LEAST_CROP_RADIUS = 4, 12  # voxels
 
 def limits(body: Body, gradients: Gradients) -> tuple[set[str], dict[str, str]]:
     """The steps to leave out, and notes, each under the step that it bears on."""
-    radius = body.radius / body.sizes[body.free].mean() if body.free.sum() >= 2 else 0
+    radius = body.radius / body.voxel if body.free.sum() >= 2 else 0
     is_crop = body.mask.mean() > _FULL_VIEW
     dropped, notes = set(), {}
     if radius < (_LEAST_CROP_RADIUS if is_crop else _LEAST_RADIUS):
@@ -24,13 +25,20 @@ def limits(body: Body, gradients: Gradients) -> tuple[set[str], dict[str, str]]:
     elif not body.free.all():
         notes["motion"] = (
             "Motion was corrected within the plane of the slices only: they are too few or too "
-            "thick to interpolate between."
+            "thick to interpolate between. The figures of motion leave out any across them."
         )
     if is_crop and not dropped:
         dropped = {"eddy"}
         notes["eddy"] = (
             "Eddy currents were not corrected: tissue fills the image, so there is no outline to "
             "show them."
+        )
+    counts = np.unique(gradients.shells[~gradients.is_b0], return_counts=True)[1]
+    if not dropped and counts.max(initial=0) < MIN_FOR_EDDY:
+        dropped = {"eddy"}
+        notes["eddy"] = (
+            f"Eddy currents were not corrected: with under {MIN_FOR_EDDY} volumes in a shell they "
+            "cannot be told from motion."
         )
     if (references := np.count_nonzero(gradients.is_b0)) < MIN_VOLUMES:
         notes["outliers"] = (

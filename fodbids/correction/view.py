@@ -33,7 +33,10 @@ def fill_unseen(data: np.ndarray, unseen: list[np.ndarray], gradients: Gradients
             some = partial[start : start + _CHUNK]
             block = np.ix_(voxels[some], own)
             rows[block] = prediction.fill(
-                rows[block], seen[np.ix_(some, own)], gradients.directions[own], b
+                rows[block],
+                seen[np.ix_(some, own)],
+                gradients.directions[own],
+                gradients.bvals[own] * (b > 0),
             )
     rows[voxels[lost]] = 0
     return voxels[lost]

@@ -1,14 +1,18 @@
 """The correction of a raw scan."""
 
+from pathlib import Path
+
 from nipype.interfaces.base import File, traits
+from nipype.utils.filemanip import hash_infile, md5
 
 from fodbids.core.parallel import Workers
-from fodbids.correction.preprocessing.acquisition import Extras
+from fodbids.correction.preprocessing.acquisition import Extras, files_beside
 from fodbids.correction.preprocessing.files import write_corrected
 from fodbids.correction.preprocessing.names import CorrectedNames
-from fodbids.correction.preprocessing.scan import correct_scan
+from fodbids.correction.preprocessing.scan import correct_scan, fieldmap_files
 from fodbids.interfaces.base import Product, StepOutputSpec
 from fodbids.interfaces.prepare import ScanInputSpec, ScanStep
+from fodbids.io.derivatives import bids_uri
 from fodbids.io.naming import RunNames
 from fodbids.io.text import read_json
 from fodbids.settings import CORRECTIONS
@@ -17,9 +21,21 @@ from fodbids.settings import CORRECTIONS
 class _CorrectInputSpec(ScanInputSpec):
     metadata_file = File(exists=True, desc="the scan's BIDS sidecar, unless that lies beside it")
     reverse_file = File(exists=True, desc="b=0 volumes of opposite phase encoding")
-    fieldmap_file = File(exists=True, desc="an off-resonance map in Hz")
+    fieldmap_file = File(exists=True, desc="an off-resonance map, by default in Hz")
     magnitude_file = File(exists=True, desc="an anatomical image on the field map's grid")
     ignore = traits.List(traits.Enum(*CORRECTIONS), usedefault=True, desc="steps to leave out")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list, str]:
+        """nipype's hash of the inputs, joined with that of the files which they lead to."""
+        listed, own = super().get_hashval(hash_method)
+        if self.fingerprint:  # The command's own covers them.
+            return listed, own
+        images = filter(None, (self.dwi_file, self.reverse_file, self.fieldmap_file))
+        paths = files_beside(map(Path, images))
+        if self.run:
+            paths += [*self.run.files, *fieldmap_files(self.run)]
+        found = [(path.name, hash_infile(str(path))) for path in paths]
+        return [*listed, ("read_too", found)], md5(repr((own, found)).encode()).hexdigest()
 
 
 class _CorrectOutputSpec(StepOutputSpec):
@@ -44,7 +60,13 @@ class Correct(ScanStep):
             *(self.path(f"{name}_file") for name in ("reverse", "fieldmap", "magnitude")),
         )
         corrected = correct_scan(*self.scan_source(), self.inputs.ignore, workers, extras)
-        files = write_corrected(paths := CorrectedNames.of(names), corrected, self.inputs.uris)
+        uris = list(self.inputs.uris)
+        if uris and (run := self.inputs.run) and run.dataset:
+            dataset = {uris[0].split(":")[1]: run.dataset}
+            uris += [bids_uri(path, dataset) for path in corrected.field_images]
+        files = write_corrected(
+            paths := CorrectedNames.of(names), corrected, [*dict.fromkeys(uris)]
+        )
         findings = names.output_dir / "findings.json"
         corrected.series.findings.save(findings)
         outputs = {f"{name}_file": path for name, path in vars(paths).items() if path in files}

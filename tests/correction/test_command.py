@@ -9,6 +9,8 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine, from_matvec
+from scipy.spatial.transform import Rotation
 
 import fodbids
 from fodbids.cli.main import main
@@ -18,8 +20,10 @@ from fodbids.core.sphere import axis_angle
 from fodbids.errors import InputError
 from fodbids.io.raw_dataset import describe_dataset, write_scan
 from fodbids.simulation.artefacts import Artefacts, head_motion, spoil
+from fodbids.workflows import init_correction_wf
 
 READOUT = 0.05
+QUICK = ("--models", "dti", "--tracking", "none", "--no-report", "--skip-bids-validation")
 MOTION = head_motion(np.random.default_rng(3), 22, 4)
 
 
@@ -47,8 +51,7 @@ def write(root, runs):
 
 
 def run(bids, out, *flags):
-    quick = ("--models", "dti", "--tracking", "none", "--no-report", "--skip-bids-validation")
-    assert main([str(bids), str(out), "participant", *quick, "--nprocs", "1", *flags]) == 0
+    assert main([str(bids), str(out), "participant", *QUICK, "--nprocs", "1", *flags]) == 0
     return out / "sub-01" / "dwi"
 
 
@@ -172,3 +175,87 @@ def test_python_gives_what_the_command_does(corrected, raw, tmp_path):
     )
     with pytest.raises(InputError, match="PhaseEncodingDirection"):
         fodbids.correct(data, **given)
+
+
+def test_the_field_map_is_among_the_sources(corrected):
+    assert json.loads(one(corrected, "_desc-preproc_dwi.json").read_text())["Sources"] == [
+        f"bids:source:sub-01/dwi/sub-01_dir-{name}_dwi.nii.gz" for name in ("PA", "AP")
+    ]
+
+
+def test_a_cyclic_swap_is_mended_on_a_tilted_grid(tmp_path, oblique):
+    """Neither the swap nor the grid's rotation is its own transpose."""
+    scan, frame = spoil(oblique, Artefacts(), 30), table_frame(oblique.affine, "fsl")
+    swapped = np.roll(scan.gradients.directions @ frame, 1, 1) @ frame.T
+    scan = replace(scan, gradients=replace(scan.gradients, directions=swapped))
+    bids = write(tmp_path / "bids", {"sub-01": (scan, "i")})
+    assert table_error(run(bids, tmp_path / "out", "--correct-gradients"), oblique) < 1
+
+
+def test_a_run_that_was_planned_again_is_merged(tmp_path, straight, capfd):
+    """The head lay still, so in the second run's tilted, shifted grid it seems to have moved."""
+    first, second = straight.take(np.r_[0, 2:12]), straight.take(np.r_[1, 12:22])
+    move = np.array([1.5, -4, 2, 0.1, 0, 0.05])
+    turn = Rotation.from_rotvec(move[3:]).as_matrix()
+    centre = apply_affine(straight.affine, (np.array(straight.mask.shape) - 1) / 2)
+    pose = from_matvec(turn, centre + move[:3] - turn @ centre)
+    seen = spoil(second, Artefacts(np.tile(move, (11, 1))), 30, 1)
+    seen = replace(seen, affine=np.linalg.solve(pose, seen.affine), gradients=second.gradients)
+    runs = {"sub-01_run-1": (spoil(first, Artefacts(), 30), "j"), "sub-01_run-2": (seen, "j")}
+    bids = write(tmp_path / "bids", runs)
+    folder, truth = (
+        run(bids, tmp_path / "out", "--merge-runs"),
+        straight.take(np.r_[0, 2:12, 1, 12:22]),
+    )
+    assert table_error(folder, truth) < 1
+    assert image_error(nib.load(one(folder, "_desc-preproc_dwi.nii.gz")), truth) < 45
+    for flags in (["--no-correction"], ["--ignore", "motion"]):
+        words = [str(bids), str(tmp_path / "other"), "participant", *QUICK, "--merge-runs"]
+        assert main([*words, *flags]) and "merged" in capfd.readouterr().err
+
+
+def test_a_mended_field_map_is_noticed_by_the_command(tmp_path, small, capfd):
+    runs = {"sub-01_dir-PA": (small.scan, "j"), "sub-01_dir-AP": (small.scan.take([0]), "j-")}
+    bids = write(tmp_path / "bids", runs)
+
+    def computes():
+        run(bids, tmp_path / "out")
+        return "already up to date" not in capfd.readouterr().err
+
+    assert computes() and not computes()
+    one(bids / "sub-01/dwi", "AP_dwi.json").write_text('{"PhaseEncodingDirection": "j-"}')
+    assert computes()
+
+
+def test_a_mended_sidecar_is_noticed_by_the_workflow(tmp_path, small):
+    stem = write(tmp_path, {"sub-01": (small.scan, "j")}) / "sub-01/dwi/sub-01_dwi"
+
+    def written():
+        workflow = init_correction_wf()
+        workflow.base_dir = tmp_path / "work"
+        for name, ending in (("dwi", ".nii.gz"), ("bval", ".bval"), ("bvec", ".bvec")):
+            setattr(workflow.inputs.inputnode, f"{name}_file", f"{stem}{ending}")
+        workflow.run()
+        path = next(workflow.base_dir.rglob("*preproc_dwi.json"))
+        return json.loads(path.read_text())["PhaseEncodingDirection"], path.stat().st_mtime_ns
+
+    assert written() == written()
+    stem.with_suffix(".json").write_text('{"PhaseEncodingDirection": "i-"}')
+    assert written()[0] == "i-"
+
+
+def test_python_reads_the_units_of_a_field_map(raw, straight, tmp_path):
+    hz, scan = displacement(straight) / READOUT, raw[0]
+    nib.Nifti1Image(2 * np.pi * hz, scan.affine).to_filename(tmp_path / "map.nii")
+    (tmp_path / "map.json").write_text('{"Units": "rad/s"}')
+    result = fodbids.correct(
+        unmask(scan.signal, scan.mask),
+        scan.gradients.bvals,
+        scan.gradients.directions,
+        affine=scan.affine,
+        phase_encoding="j",
+        readout_time=READOUT,
+        fieldmap=tmp_path / "map.nii",
+        ignore=["motion", "eddy", "outliers"],
+    )
+    assert np.abs(result.fieldmap.get_fdata() - hz)[straight.mask].max() < 3

@@ -39,7 +39,7 @@ class Catalogue:
 
     Attributes
     ----------
-    runs : the other raw diffusion images of its session.
+    runs : the other raw diffusion images of its session, and the single-band references.
     fieldmaps : every image in the subject's fmap folders.
     """
 
@@ -49,7 +49,9 @@ class Catalogue:
         self.runs = [
             entry
             for entry in self._entries(dwi.parent)
-            if entry.suffix == "dwi" and entry.path != dwi and "desc" not in entry.entities
+            if entry.suffix in ("dwi", "sbref")
+            and entry.path != dwi
+            and "desc" not in entry.entities
         ]
         folders = [self._subject / "fmap", *sorted(self._subject.glob("ses-*/fmap"))]
         self.fieldmaps = [entry for folder in folders for entry in self._entries(folder)]
@@ -66,30 +68,26 @@ class Catalogue:
             for entry in self.fieldmaps + self.runs
             if wanted & listed(entry.metadata, "B0FieldIdentifier")
         ]
+        own = _file_name(self._dwi.name)
+        intended = [
+            entry
+            for entry in self.fieldmaps
+            if own in map(_file_name, listed(entry.metadata, "IntendedFor"))
+        ]
         # Converters repeat one identifier in every session.
-        return (
-            list(filter(self.is_near, named))
-            or named
-            or [entry for entry in self.fieldmaps if self._is_intended(entry)]
-        )
+        near = (list(filter(self.is_near, entries)) for entries in (named, intended))
+        return next(filter(None, (*near, named, intended)), [])
+
+    def strays(self, entry: Entry) -> list[str]:
+        """The diffusion images that an entry is intended for, but that the subject has not got."""
+        present = {_file_name(path.name) for path in self._subject.glob("**/dwi/*")}
+        targets = listed(entry.metadata, "IntendedFor")
+        return sorted(each for each in targets if "dwi" in each and _file_name(each) not in present)
 
     def beside(self, entry: Entry, suffix: str) -> Entry | None:
         """The image with the same entities and another suffix."""
         same = (other for other in self.fieldmaps if other.entities == entry.entities)
         return next((other for other in same if other.suffix == suffix), None)
-
-    def _is_intended(self, entry: Entry) -> bool:
-        """A target is a BIDS URI or is relative to the subject. Its `.gz` is not insisted on."""
-        own = self._dwi.relative_to(self._subject).as_posix().removesuffix(".gz")
-        return any(
-            target.replace("\\", "/")
-            .removeprefix("bids::")
-            .lstrip("./")
-            .removeprefix(f"{self._subject.name}/")
-            .removesuffix(".gz")
-            == own
-            for target in listed(entry.metadata, "IntendedFor")
-        )
 
     def _entries(self, folder: Path) -> list[Entry]:
         found = []
@@ -101,3 +99,8 @@ class Catalogue:
                 bval = bvals[-1] if bvals else None
                 found.append(Entry(path, suffix, sidecars, merged_sidecars(sidecars), bval))
         return found
+
+
+def _file_name(target: str) -> str:
+    """What a path or URI ends with, less its extension. In BIDS that names one image."""
+    return re.split(r"[/\\:]", target.strip())[-1].partition(".")[0]

@@ -1,6 +1,5 @@
 """Choose the field maps of a run, from names, sidecars and headers alone."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from fodbids.correction.fieldmaps.metadata import (
     DIRECTIONS,
     NOMINAL_READOUT,
     encoding_of,
+    hertz_per_unit,
     listed,
     merged_sidecars,
     readout_time,
@@ -33,7 +33,6 @@ from fodbids.io.images import open_image
 from fodbids.io.naming import entities
 from fodbids.io.runs import Run
 
-_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
 _MAPS = ("fieldmap", "phasediff", "phase1")
 _MOST_CANDIDATES = 3
 
@@ -80,16 +79,22 @@ class _Search:
     def __init__(self, run: Run, catalogue: Catalogue) -> None:
         self._run, self._catalogue = run, catalogue
         self._metadata = merged_sidecars(run.sidecars)
-        self._linked = catalogue.linked(self._metadata)
+        linked = catalogue.linked(self._metadata)
+        self._linked = [entry for entry in linked if self._same_sitting(entry)]
         self._found: list[tuple[Candidate, list[Entry]]] = []
         self._reasons: list[str] = []
+        self._foreign = [entry for entry in linked if entry not in self._linked]
 
     def sources(self) -> Sources:
         catalogue = self._catalogue
         if not (self._linked or catalogue.runs):
-            return Sources(missing=_not_corrected(self._unlinked()))
-        own = _Readout.of(self._run.dwi, self._metadata)
-        epis = [entry for entry in self._linked if entry.suffix in ("epi", "dwi")]
+            return self._nothing(None)
+        try:
+            own = _Readout.of(self._run.dwi, self._metadata)
+        except InputError as error:
+            self._reasons.append(str(error))
+            return self._nothing(None)
+        epis = [entry for entry in self._linked if entry.suffix in ("epi", "dwi", "sbref")]
         runs = [entry for entry in catalogue.runs if entry not in epis]
         readouts = self._readouts(
             sorted(epis, key=self._distance) + sorted(runs, key=self._distance)
@@ -107,11 +112,37 @@ class _Search:
                     self._need_time(own)
                     self._found.append(self._gradient_echo(entry))
         if not self._found:
-            reasons = self._reasons + ([] if self._linked and self._reasons else self._unlinked())
-            return Sources(own.encoding(), missing=_not_corrected(reasons))
+            return self._nothing(own.encoding())
         candidates, used = zip(*self._found[:_MOST_CANDIDATES], strict=True)
         files = [p for entries in used for e in entries for p in (e.path, e.bval, *e.sidecars) if p]
         return Sources(own.encoding(), candidates, tuple(dict.fromkeys(files)))
+
+    def _nothing(self, encoding: Encoding | None) -> Sources:
+        """Why there is no candidate. That is a warning if some image was meant to be one."""
+        near = filter(self._catalogue.is_near, self._catalogue.fieldmaps)
+        meant = [
+            f"{entry.path.name} is of another session, whose shim and field differ"
+            for entry in self._foreign[:1]
+        ] + [
+            f'{entry.path.name} has "{target}" in its IntendedFor, and there is no such scan'
+            for entry in ([] if self._linked else near)
+            for target in self._catalogue.strays(entry)[:1]
+        ]
+        reasons = (
+            self._reasons + meant if meant or (self._linked and self._reasons) else self._unlinked()
+        )
+        missing = _not_corrected(reasons)
+        return Sources(
+            encoding, missing=missing, warnings=(missing,) if meant or self._linked else ()
+        )
+
+    def _same_sitting(self, entry: Entry) -> bool:
+        """An image of another session must show by its shim that the head was not taken out."""
+        if self._catalogue.is_near(entry) or "ses" not in entry.entities:
+            return True
+        return bool(shim := entry.metadata.get("ShimSetting")) and shim == self._metadata.get(
+            "ShimSetting"
+        )
 
     @contextmanager
     def _considering(self) -> Iterator[None]:
@@ -129,10 +160,11 @@ class _Search:
                 readouts[entry] = _Readout.of(entry.path, entry.metadata)
         return readouts
 
-    def _distance(self, entry: Entry) -> tuple[bool, bool, int]:
+    def _distance(self, entry: Entry) -> tuple[bool, bool, bool, int]:
         """Least for an image of the same session and shim whose name is most like the scan's."""
         differing = entry.entities.items() ^ entities(self._run.dwi.name).items()
-        return not self._catalogue.is_near(entry), self._reshimmed(entry), len(differing)
+        far = not self._catalogue.is_near(entry)
+        return far, self._reshimmed(entry), entry.suffix == "sbref", len(differing)
 
     def _reshimmed(self, entry: Entry) -> bool:
         shims = [metadata.get("ShimSetting") for metadata in (self._metadata, entry.metadata)]
@@ -178,11 +210,10 @@ class _Search:
         magnitude = next(filter(None, magnitudes), None)
         used = [entry, *filter(None, magnitudes)]
         picture = magnitude.path if magnitude else None
-        if entry.suffix == "fieldmap":
-            hertz = _HERTZ.get(str(entry.metadata.get("Units")).lower())
-            if not hertz:
-                raise InputError(f"{name} needs Units of Hz, rad/s or T")
+        if entry.suffix != "phase1" and (hertz := hertz_per_unit(entry.metadata)):
             return GradientEcho((entry.path,), picture, hertz=hertz), used
+        if entry.suffix == "fieldmap":
+            raise InputError(f"{name} needs Units of Hz, rad/s or T")
         if entry.suffix == "phasediff":
             phases, keys = [entry], "EchoTime1 and EchoTime2"
             times = [seconds_of(entry.metadata, f"EchoTime{number}") for number in (1, 2)]
@@ -206,7 +237,11 @@ class _Search:
             with self._considering():
                 entry.check_sidecars()
         if wanted := listed(self._metadata, "B0FieldSource"):
-            reason = f"no other image has the B0FieldIdentifier {', '.join(sorted(wanted))}"
+            reason = (
+                f"no image in fmap or dwi has the B0FieldIdentifier {', '.join(sorted(wanted))}"
+            )
+        elif near and listed(near[0].metadata, "IntendedFor"):
+            reason = f"the IntendedFor of {near[0].path.name} names other scans only"
         elif near:
             reason = (
                 f"{near[0].path.name} is not linked to the scan; add IntendedFor to its sidecar, "

@@ -14,6 +14,8 @@ DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 NOMINAL_READOUT = 0.05
 """Seconds assumed where no time is given. Opposed images need only the ratio of their times."""
 
+_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}
+
 
 def merged_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
     """The keys of some sidecars, the last winning. Those that cannot be read are passed over."""
@@ -43,6 +45,11 @@ def readout_time(metadata: Mapping[str, Any], lines: int) -> float | None:
         if (time := seconds_of(metadata, key)) and 0 < time * factor < 1:
             return time * factor
     return None
+
+
+def hertz_per_unit(metadata: Mapping[str, Any]) -> float | None:
+    """What one unit of an image is, if its `Units` are those of a field."""
+    return _HERTZ.get(str(metadata.get("Units")).lower().replace(" ", ""))
 
 
 def seconds_of(metadata: Mapping[str, Any], key: str) -> float | None:

@@ -12,7 +12,7 @@ class Opposed:
 
     Attributes
     ----------
-    bval : tells which volumes are unweighted; without it, those that are like the first.
+    bval : tells which volumes are unweighted; without it, the brightest.
     note : what had to be assumed.
     """
 
@@ -69,9 +69,11 @@ class Sources:
     candidates : the best first.
     files : every file on which the result depends, sidecars included.
     missing : if there is no candidate, a sentence that says what was lacking.
+    warnings : on images that were meant for the run but cannot serve it.
     """
 
     encoding: Encoding | None = None
     candidates: tuple[Candidate, ...] = ()
     files: tuple[Path, ...] = ()
     missing: str | None = None
+    warnings: tuple[str, ...] = ()

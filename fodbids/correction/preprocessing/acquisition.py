@@ -1,12 +1,17 @@
 """How a scan was recorded: from its dataset, or from what a caller says."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fodbids.correction.fieldmaps.metadata import DIRECTIONS, encoding_of, readout_time
-from fodbids.correction.fieldmaps.sources import GradientEcho, Opposed, Sources
+from fodbids.correction.fieldmaps.metadata import (
+    DIRECTIONS,
+    encoding_of,
+    hertz_per_unit,
+    readout_time,
+)
+from fodbids.correction.fieldmaps.sources import Candidate, GradientEcho, Opposed, Sources
 from fodbids.errors import InputError
 from fodbids.io.images import open_image
 from fodbids.io.naming import sidecar_of
@@ -22,7 +27,8 @@ class Extras:
     metadata : BIDS keys, which outrank those of a sidecar beside the image.
     reverse : b=0 volumes of opposite phase encoding. Its own sidecar and .bval file are used if
         they lie beside it; otherwise it is taken as the scan's mirror in all but polarity.
-    fieldmap, magnitude : an off-resonance map in Hz, and an anatomical image on its grid.
+    fieldmap, magnitude : an off-resonance map, in Hz unless a sidecar beside it has other `Units`,
+        and an anatomical image on its grid.
     """
 
     metadata: Mapping[str, Any] = field(default_factory=dict)
@@ -36,6 +42,12 @@ def sidecar_beside(image: Any) -> dict[str, Any]:
     if isinstance(image, str | Path) and (path := sidecar_of(Path(image))).is_file():
         return read_json(path)
     return {}
+
+
+def files_beside(images: Iterable[Path]) -> list[Path]:
+    """The sidecars and b-values that are read along with images given by their paths."""
+    beside = (sidecar_of(image).with_suffix(end) for image in images for end in (".json", ".bval"))
+    return [path for path in beside if path.is_file()]
 
 
 def axis_of(metadata: Mapping[str, Any], *keys: str) -> int | None:
@@ -56,7 +68,8 @@ def given_sources(extras: Extras, metadata: Mapping[str, Any], grid: tuple[int, 
     if letter not in DIRECTIONS:
         raise InputError(f"{image}: needs the scan's PhaseEncodingDirection, such as j or j-")
     lines = grid["ijk".index(letter[0])]
-    seconds, candidates = readout_time(metadata, lines), []
+    seconds = readout_time(metadata, lines)
+    candidates: list[Candidate] = []
     if extras.reverse:
         open_image(extras.reverse)
         own = sidecar_beside(extras.reverse)
@@ -70,8 +83,7 @@ def given_sources(extras: Extras, metadata: Mapping[str, Any], grid: tuple[int, 
         open_image(extras.fieldmap)
         if not seconds:
             raise InputError(f"{extras.fieldmap}: needs the scan's TotalReadoutTime, in seconds")
-        return Sources(
-            encoding_of(letter, seconds),
-            (*candidates, GradientEcho((extras.fieldmap,), extras.magnitude)),
-        )
+        if not (hertz := hertz_per_unit({"Units": "Hz"} | sidecar_beside(extras.fieldmap))):
+            raise InputError(f"{extras.fieldmap}: its sidecar needs Units of Hz, rad/s or T")
+        candidates.append(GradientEcho((extras.fieldmap,), extras.magnitude, hertz=hertz))
     return Sources(encoding_of(letter, seconds), tuple(candidates))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fodbids.core.frames import same_grid
 from fodbids.core.parallel import Workers
 from fodbids.correction.fieldmaps.find import find_fieldmap
 from fodbids.correction.fieldmaps.measure import measure_field
@@ -22,9 +23,11 @@ from fodbids.correction.preprocessing.acquisition import (
 )
 from fodbids.correction.series import Acquisition, Correction, correct_series
 from fodbids.correction.susceptibility import Field
+from fodbids.errors import InputError
 from fodbids.inputs.reading.given import Given
 from fodbids.inputs.reading.scans import WholeSeries, read_series
 from fodbids.inputs.reading.settings import ReadSettings
+from fodbids.io.images import open_image
 from fodbids.io.runs import Run
 
 logger = logging.getLogger(__name__)
@@ -38,12 +41,14 @@ class CorrectedScan:
     ----------
     facts : for the QC file; docs/correction.md lists the keys.
     warnings : the correction's own. Those of reading are in `series.findings`.
+    field_images : the files that the field which was undone came from.
     """
 
     series: WholeSeries
     correction: Correction
     facts: dict[str, Any]
     warnings: tuple[str, ...]
+    field_images: tuple[Path, ...] = ()
 
 
 def fieldmap_files(run: Run) -> tuple[Path, ...]:
@@ -69,18 +74,19 @@ def correct_scan(
         sources = [given_sources(extras, series.metadata[0], series.data.shape)]
     else:
         sources = [find_fieldmap(part) for part in scan.parts]
+    affines = _affines(scan, series, ignore)
     fields: list[Field] = []
 
-    def measure(source: Sources, b0: np.ndarray) -> np.ndarray | None:
-        fields.append(measure_field(source, b0, series.affine, b0_threshold=settings.b0_threshold))
+    def measure(source: Sources, affine: np.ndarray, b0: np.ndarray) -> np.ndarray | None:
+        fields.append(measure_field(source, b0, affine, b0_threshold=settings.b0_threshold))
         return fields[-1].hz
 
     acquisitions = [
         replace(
             _acquisition(series, metadata, source),
-            measure=partial(measure, source) if source.candidates else None,
+            measure=partial(measure, source, affine) if source.candidates else None,
         )
-        for metadata, source in zip(series.metadata, sources, strict=True)
+        for metadata, source, affine in zip(series.metadata, sources, affines, strict=True)
     ]
     done = correct_series(
         series.data,
@@ -97,7 +103,7 @@ def correct_scan(
         values.view(np.uint32)[...] &= np.uint32(0xFFFFFF00)
     notes = [*done.notes, *(field.note for field in fields)]
     if done.hz is None:
-        notes += [source.missing for source in sources]
+        notes += [source.missing for source in sources if not source.warnings]
     if done.eddy_axis is not None and acquisitions[0].phase_axis is None:
         notes.append(
             "The phase-encoding axis is not recorded, so eddy currents were corrected along "
@@ -109,10 +115,27 @@ def correct_scan(
     }
     for note in facts["Notes"]:
         logger.info("%s: %s", scan.source if isinstance(scan, Run) else "correction", note)
-    warnings = [*done.warnings, *(text for field in fields for text in field.warnings)]
+    warnings = [*done.warnings, *(text for source in sources for text in source.warnings)]
+    warnings += [text for field in fields for text in field.warnings]
     warnings += record.concerns(facts)
     series = replace(series, gradients=done.gradients)
-    return CorrectedScan(series, done, facts, tuple(dict.fromkeys(warnings)))
+    used = {name for field in fields for name in field.facts.get("Sources", ())}
+    offered = (path for source in sources for each in source.candidates for path in each.images)
+    images = tuple(path for path in dict.fromkeys(offered) if path.name in used)
+    return CorrectedScan(series, done, facts, tuple(dict.fromkeys(warnings)), images)
+
+
+def _affines(scan: Run | Given, series: WholeSeries, ignore: Collection[str]) -> list[np.ndarray]:
+    """Each merged run's own, by which its field maps are placed."""
+    affines = [series.affine]
+    for part in scan.merged if isinstance(scan, Run) else ():
+        affines.append(open_image(part.dwi).affine)
+        if "motion" in ignore and not same_grid(series.data.shape, series.affine, affines[-1]):
+            raise InputError(
+                f"{part.dwi}: was planned apart from the first run, so the two can be merged only "
+                "if motion is corrected"
+            )
+    return affines
 
 
 def _acquisition(series: WholeSeries, metadata: dict[str, Any], source: Sources) -> Acquisition:

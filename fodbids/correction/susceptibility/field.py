@@ -13,6 +13,7 @@ STEEPEST = 0.95
 
 _OPPOSED = -0.7
 _MOST_DEGREES = 20.0
+_LEAST_COVERED, _WELL_COVERED = 0.5, 0.8
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Field:
     facts : JSON-ready; docs/correction.md lists the keys.
     note : why there is no field, or what was assumed.
     warnings : sentences on field maps that were found but could not be used.
+    doubts : clauses on what may be wrong with the field even so.
     """
 
     hz: np.ndarray | None = None
@@ -56,6 +58,7 @@ class Field:
     facts: dict[str, Any] = field(default_factory=dict)
     note: str | None = None
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
 
 class UnusableField(ValueError):
@@ -102,6 +105,17 @@ def movement(pose: np.ndarray, centre: np.ndarray) -> dict[str, float]:
         raise UnusableField(f"the fit diverged, turning the head by {degrees:.0f} degrees")
     distance = float(np.linalg.norm(apply_affine(pose, centre) - centre))
     return {"Translation": round(distance, 2), "Rotation": round(degrees, 2)}
+
+
+def coverage(share: float) -> tuple[str, ...]:
+    """A warning if a field was measured in only this share of the head, or `UnusableField`."""
+    if not share:
+        raise UnusableField("the images do not overlap")
+    if share < _LEAST_COVERED:
+        raise UnusableField(f"it covers only {share:.0%} of the head")
+    if share < _WELL_COVERED:
+        return (f"it covers only {share:.0%} of the head, and is extrapolated to the rest",)
+    return ()
 
 
 def normalised(volume: np.ndarray) -> np.ndarray:

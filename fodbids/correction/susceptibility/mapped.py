@@ -1,6 +1,7 @@
 """The field from a map that was measured apart from the scan, such as by gradient echoes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
@@ -9,9 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from fodbids.correction.rigid import align
 from fodbids.correction.susceptibility.field import (
+    Encoding,
     Epi,
     Field,
     UnusableField,
+    coverage,
     finished,
     foreground,
     likeness,
@@ -19,11 +22,12 @@ from fodbids.correction.susceptibility.field import (
     normalised,
     undistort,
 )
-from fodbids.correction.susceptibility.phase import unwrap
+from fodbids.correction.susceptibility.phase import unwrap, wraps
 
 _LEAST_COHERENCE = 0.5
-_LEAST_COVERED = 0.5
-_WORSE = 0.98
+_AS_GOOD = 0.98  # likenesses within this ratio differ by chance
+_NEARLY_AS_GOOD = 0.96  # half of a true field can do as well as all of it, but hardly better
+_UNEVEN = 1.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +41,12 @@ class FieldMap:
 
 
 def from_hertz(hz: np.ndarray, magnitude: np.ndarray | None, affine: np.ndarray) -> FieldMap:
-    """A map that needs no unwrapping. Without a magnitude, zeros are taken to be background."""
-    valid = np.isfinite(hz) & (hz != 0)
-    mask = _head(valid if magnitude is None else valid & _bright(magnitude))
+    """A map in Hz, which may wrap. Without a magnitude, zeros are taken to be background."""
+    hz = np.nan_to_num(hz, posinf=0, neginf=0)
+    if wraps(hz):  # as a scanner's own does, at the inverse of its echo spacing
+        period = float(np.ptp(hz))
+        return from_phase(hz * (2 * np.pi / period), 1 / period, magnitude, affine)
+    mask = _head(hz != 0 if magnitude is None else (hz != 0) & _bright(magnitude))
     return FieldMap(_despiked(np.where(mask, hz, 0), mask), mask, affine, magnitude)
 
 
@@ -68,39 +75,81 @@ def mapped_field(scan: Epi, found: FieldMap) -> Field:
         matrix = np.linalg.solve(found.affine, pose @ scan.affine)
         return ndimage.affine_transform(volume, matrix, 0, b0.shape, np.float32, 1, mode)
 
-    def covered(pose: np.ndarray) -> np.ndarray:
-        inside = head & (placed(found.mask.astype(np.float32), pose, "grid-constant") > 0.5)
-        if inside.sum() < _LEAST_COVERED * head.sum():
-            raise UnusableField(f"it covers only {inside.sum() / head.sum():.0%} of the head")
-        return inside
+    def measured(pose: np.ndarray) -> np.ndarray:
+        return head & (placed(found.mask.astype(np.float32), pose, "grid-constant") > 0.5)
 
+    start = np.eye(4)
+    doubts = coverage(measured(start).sum() / head.sum())
     if found.magnitude is None:
-        return finished(placed(hz, np.eye(4)), scan, covered(np.eye(4)))
-    magnitude = normalised(found.magnitude)
+        _require_evening(b0, placed(hz, start), scan.encoding, head)
+        doubts += ("with no magnitude image, it was placed by its header and could not be checked",)
+        return replace(finished(placed(hz, start), scan, measured(start)), doubts=doubts)
+    magnitude, inside = normalised(found.magnitude), ndimage.binary_dilation(measured(start))
 
-    def match(sign: int, pose: np.ndarray) -> tuple[float, np.ndarray]:
-        """How like the magnitude the scan becomes with the field times `sign`, and at what pose."""
-        for _ in range(3 if sign else 1):
-            image = undistort(b0, sign * placed(hz, pose), scan.encoding).clip(0)
+    def match(encoding: Encoding, pose: np.ndarray, rounds: int) -> tuple[float, np.ndarray]:
+        """How like the magnitude the scan becomes if it was so encoded, and at what pose."""
+        for _ in range(rounds):
+            image = undistort(b0, placed(hz, pose), encoding).clip(0)
             moved = np.linalg.solve(pose, found.affine)
             pose = pose @ align(image, scan.affine, magnitude, moved, foreground(image))
         return likeness(image, placed(magnitude, pose), inside), pose
 
-    inside = ndimage.binary_dilation(covered(np.eye(4)))
+    axis, seconds = scan.encoding.axis, scan.encoding.seconds
     with threadpool_limits(1):
-        after, pose = match(1, np.eye(4))
-        before = match(0, pose)[0]
-        if not after >= _WORSE * before:
-            reason = "it makes the scan less like the map's magnitude image"
-            if match(-1, np.eye(4))[0] > before:
-                reason += (
-                    " and its negative makes it more so; check the sign of the scan's "
-                    "PhaseEncodingDirection"
-                )
-            raise UnusableField(reason)
+        before, plain = match(Encoding(axis, 0), start, 1)
+        after, pose = match(scan.encoding, plain, 2)
+        half, double = (match(Encoding(axis, factor * seconds), pose, 1)[0] for factor in (0.5, 2))
+        if not after >= max(before * _AS_GOOD, half * _NEARLY_AS_GOOD):
+            # The pose without a field has taken up the field's mean.
+            rest, picture = placed(hz, plain), placed(magnitude, plain)
+            rest -= rest[head].mean()
+            rivals = {
+                advice: likeness(undistort(b0, rest, other).clip(0), picture, inside)
+                for advice, other in _slips(scan).items()
+            }
+            best = max(rivals, key=rivals.__getitem__)
+            raise UnusableField(
+                "it does not make the scan as like the map's magnitude image as it should"
+                + (f", and {best}" if rivals[best] * _AS_GOOD > before else "")
+            )
+    doubts = coverage(measured(pose).sum() / head.sum())
+    if double * _AS_GOOD > after:
+        doubts += ("twice the field would fit better; check TotalReadoutTime and the map's Units",)
     centre = apply_affine(scan.affine, np.argwhere(head).mean(0))
     facts = {"LikenessBefore": round(before, 3), "LikenessAfter": round(after, 3)}
-    return finished(placed(hz, pose), scan, covered(pose), **facts, **movement(pose, centre))
+    field = finished(placed(hz, pose), scan, measured(pose), **facts, **movement(pose, centre))
+    return replace(field, doubts=doubts)
+
+
+def _slips(scan: Epi) -> dict[str, Encoding]:
+    """What the usual mistakes in a sidecar would mean, each under the advice to give for it."""
+    axis, seconds = scan.encoding.axis, scan.encoding.seconds
+    direction = "of the scan's PhaseEncodingDirection"
+    slips = {
+        f"its negative fits better; check the sign {direction}": Encoding(axis, -seconds),
+        "half of it fits better; check the scan's TotalReadoutTime": Encoding(axis, seconds / 2),
+        "it fits better as rad/s; check the map's Units": Encoding(axis, seconds / (2 * np.pi)),
+    }
+    for other, sign in product(range(3), ("", "-")):
+        if other != axis and scan.volume.shape[other] > 1:
+            advice = f"it fits better along {'ijk'[other]}{sign}; check the axis {direction}"
+            slips[advice] = Encoding(other, -abs(seconds) if sign else abs(seconds))
+    return slips
+
+
+def _require_evening(b0: np.ndarray, hz: np.ndarray, encoding: Encoding, head: np.ndarray) -> None:
+    """Raise `UnusableField` if a field piles signal up, where a true one spreads it out again."""
+    hz = hz - np.median(hz[head])
+
+    def unevenness(share: float) -> float:
+        image = ndimage.uniform_filter(undistort(b0, share * hz, encoding), 5)
+        return float(np.sum(image**2) / np.sum(image) ** 2)
+
+    if unevenness(1) > _UNEVEN * unevenness(0):
+        raise UnusableField(
+            "it would pile signal up rather than spread it out; check the map's Units, and the "
+            "scan's PhaseEncodingDirection and TotalReadoutTime"
+        )
 
 
 def _bright(magnitude: np.ndarray) -> np.ndarray:

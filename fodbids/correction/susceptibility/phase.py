@@ -5,6 +5,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 _TURN = 2 * np.pi
+_JUMP, _LEAST_JUMPS = 0.85, 10  # as a share of the range; a few may be spikes
 
 
 def radians(phase: np.ndarray) -> np.ndarray:
@@ -19,6 +20,22 @@ def radians(phase: np.ndarray) -> np.ndarray:
     if 2048 < top <= 4096:
         low, high = (-4096 if low < 0 else 0), 4096
     return (phase - low) * (_TURN / (high - low)) - np.pi
+
+
+def has_known_scale(phase: np.ndarray) -> bool:
+    """Whether `radians` can tell what a turn is: the scale is a usual one, or the values wrap."""
+    phase = np.nan_to_num(phase, posinf=0, neginf=0)
+    top = np.abs(phase).max()
+    return bool(top < 100 or 2048 < top <= 4096 or wraps(phase))
+
+
+def wraps(values: np.ndarray) -> bool:
+    """Whether neighbours jump from one end of the values' range to the other."""
+    low, high = values.min(), values.max()
+    # Next to the zeros of a masked background, the top of a map that is all positive would jump.
+    values = np.where(values == 0, np.nan, values)
+    jumps = (np.abs(np.diff(values, axis=axis)) > _JUMP * (high - low) for axis in range(3))
+    return sum(map(np.count_nonzero, jumps)) >= _LEAST_JUMPS
 
 
 def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:

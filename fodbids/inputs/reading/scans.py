@@ -73,7 +73,7 @@ class WholeSeries:
 def read_series(run: Run | Given, settings: ReadSettings | None = None) -> WholeSeries:
     """Read a scan for correction, or raise `InputError` naming the file at fault."""
     settings, findings = settings or ReadSettings(), Findings()
-    source = open_source(run, settings, findings)
+    source = open_source(run, settings, findings, aligned=True)
     survey, mask = read_sound_series(source, settings, findings)
     selection = survey.selection
     _record_selection(selection, findings)

@@ -4,18 +4,23 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
-from fodbids.core.frames import same_grid
+from fodbids.core.frames import image_axes, same_grid
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.io.images import Image
 
 _HELD_VALUES = 64_000_000
 _LATTICE = 48
+_MOST_TILT = 15  # degrees; registration reaches about so far
 
 
 class Series:
     """Images on one grid, end to end. Small ones are decompressed once, large ones per pass.
+
+    Images that will be `aligned` may have been planned apart: each is taken to lie on the first's
+    grid, so that the difference becomes one more move of the head.
 
     Attributes
     ----------
@@ -23,12 +28,15 @@ class Series:
     lattice : the slices that pick the voxels of `coarse` from a volume.
     """
 
-    def __init__(self, images: Sequence[Image]) -> None:
+    def __init__(self, images: Sequence[Image], aligned: bool = False) -> None:
         first = images[0]
         for image in images:
             if len(image.shape) > 4 and image.count != max(image.shape[3:]):
                 raise InputError(f"{image.path}: has {len(image.shape)} dimensions, not 4")
-            if image.grid != first.grid or not same_grid(first.grid, first.affine, image.affine):
+            near = aligned and _is_replanned(first.affine, image.affine)
+            if image.grid != first.grid or not (
+                near or same_grid(first.grid, first.affine, image.affine)
+            ):
                 raise InputError(
                     f"{image.path}: is not on the grid of {first.path.name}, so the two cannot "
                     "be merged; align them first or fit them separately"
@@ -92,6 +100,13 @@ class Series:
                 coarse.append(_finite(volume[self.lattice].copy()))
                 yield volume
         self._coarse = np.stack(coarse, -1)
+
+
+def _is_replanned(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two affines differ only by a shift and a modest tilt."""
+    cosines = np.diag(image_axes(first).T @ image_axes(second))
+    alike = np.allclose(voxel_sizes(first), voxel_sizes(second), rtol=1e-3)
+    return alike and cosines.min() > np.cos(np.radians(_MOST_TILT))
 
 
 def _finite(volume: np.ndarray) -> np.ndarray:

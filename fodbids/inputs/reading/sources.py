@@ -1,12 +1,13 @@
 """Open a run, or a scan given directly: headers, gradient tables and sidecars, but no voxels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from nibabel.affines import voxel_sizes
 from nibabel.orientations import aff2axcodes
 
+from fodbids.core.frames import image_axes
 from fodbids.errors import InputError
 from fodbids.inputs.reading.findings import Findings
 from fodbids.inputs.reading.given import Given
@@ -58,15 +59,20 @@ class Source:
             )
 
 
-def open_source(scan: Run | Given, settings: ReadSettings, findings: Findings) -> Source:
-    """Check all that can be checked without the voxels, and record what was opened."""
+def open_source(
+    scan: Run | Given, settings: ReadSettings, findings: Findings, aligned: bool = False
+) -> Source:
+    """Check all that can be checked without the voxels, and record what was opened.
+
+    Merged runs that will be `aligned` may have been planned apart.
+    """
     if isinstance(scan, Given):
         image = scan.image()
         table = scan.table(image, settings)
         mask = open_image(settings.mask) if settings.mask else scan.mask_image(image)
         source = Source(image.path.name, Series([image]), [table], ({},), mask)
     else:
-        source = _open_run(scan, settings, findings)
+        source = _open_run(scan, settings, findings, aligned)
     images, image = source.series.images, source.image
     findings.warnings += [warning for each in images for warning in each.warnings]
     findings.warnings += [warning for table in source.tables for warning in table.warnings]
@@ -83,11 +89,11 @@ def open_source(scan: Run | Given, settings: ReadSettings, findings: Findings) -
     return source
 
 
-def _open_run(run: Run, settings: ReadSettings, findings: Findings) -> Source:
+def _open_run(run: Run, settings: ReadSettings, findings: Findings, aligned: bool) -> Source:
     for part in run.parts:
         if part.problem:
             raise InputError(f"{part.dwi}: {part.problem}")
-    series = Series([open_image(part.dwi) for part in run.parts])
+    series = Series([open_image(part.dwi) for part in run.parts], aligned)
     tables = [
         read_table(
             part,
@@ -98,6 +104,15 @@ def _open_run(run: Run, settings: ReadSettings, findings: Findings) -> Source:
         )
         for part, image in zip(run.parts, series.images, strict=True)
     ]
+    # A run that is taken to lie on the first's grid takes its directions along.
+    for number, image in enumerate(series.images[1:], 1):
+        turn, table = (
+            image_axes(series.images[0].affine) @ image_axes(image.affine).T,
+            tables[number],
+        )
+        tables[number] = replace(
+            table, directions=table.directions @ turn.T, frame=turn @ table.frame
+        )
     findings.warnings += dict.fromkeys(note for part in run.parts for note in part.notes)
     metadata = tuple(_metadata(part, findings) for part in run.parts)
     mask = settings.mask or run.mask

@@ -23,7 +23,7 @@ class Dataset:
         self.root, self.head = root, head
 
     def add(self, name, metadata=None, volume=None, affine=None, session=1):
-        folder = "dwi" if name.endswith("dwi") else "fmap"
+        folder = "dwi" if name.endswith(("dwi", "sbref")) else "fmap"
         stem = self.root / f"sub-1/ses-{session}/{folder}/sub-1_ses-{session}_{name}"
         stem.parent.mkdir(parents=True, exist_ok=True)
         volume = np.ones((4, 11, 4), np.float32) if volume is None else volume
@@ -52,7 +52,9 @@ def dataset(tmp_path, head):
     return Dataset(tmp_path, head)
 
 
-@pytest.mark.parametrize("target", [DWI, [f"bids::sub-1/{DWI}"], ["other", 3, DWI[:-3]]])
+@pytest.mark.parametrize(
+    "target", [DWI, [f"bids::sub-1/{DWI}"], ["other", 3, DWI[:-3]], f"/data/bids/sub-1/{DWI}"]
+)
 def test_intended_for_links_in_either_spelling(dataset, target):
     dataset.add("dir-PA_run-1_epi", PA | {"IntendedFor": DWI.replace("AP", "LR")})
     dataset.add("dir-PA_run-2_epi", PA | {"IntendedFor": target})
@@ -159,4 +161,56 @@ def test_each_kind_of_gradient_echo_map_is_read(dataset, head, kind):
         dataset.add("phasediff", LINK | times, (phase * 4095 / np.pi).astype(np.int16))
     field = dataset.field()
     assert head.error(field.hz) < 2
-    assert bool(field.note) == (kind == "bare")
+    assert ("could not be checked" in str(field.warnings)) == (kind == "bare")
+
+
+def test_an_intended_for_that_leads_nowhere_is_quoted(dataset):
+    dataset.add("dir-PA_epi", PA | {"IntendedFor": "dwi/sub-1_acq-old_dwi.nii.gz"})
+    (warning,) = find_fieldmap(dataset.run()).warnings
+    assert '"dwi/sub-1_acq-old_dwi.nii.gz"' in warning and "add IntendedFor" not in warning
+
+
+def test_a_single_band_reference_serves(dataset):
+    for name, metadata in (("dir-AP_sbref", AP), ("dir-PA_sbref", PA)):
+        dataset.add(name, metadata | {"B0FieldIdentifier": "p"})
+    assert dataset.found(AP | {"B0FieldSource": "p"}) == ["ses-1_dir-PA_sbref"]
+
+
+@pytest.mark.parametrize("link", [LINK, {"B0FieldIdentifier": "p"}])
+def test_another_sessions_image_serves_only_under_the_same_shim(dataset, link):
+    own, shim = AP | {"B0FieldSource": "p"}, {"ShimSetting": [1, 2, 3]}
+    dataset.add("dir-PA_epi", PA | link | shim, session=2)
+    sources = find_fieldmap(dataset.run(own))
+    assert not sources.candidates and "another session" in sources.warnings[0]
+    assert dataset.found(own | shim) == ["ses-2_dir-PA_epi"]
+
+
+@pytest.mark.parametrize("series", ["b0 last", "dropout first", "dropout first of two"])
+def test_the_sound_unweighted_volumes_of_a_series_are_found(dataset, head, series):
+    sound, again = (head.scan(DOWN, seed=seed).volume for seed in (1, 2))
+    spoilt = sound * np.where(np.arange(26) % 7 == 5, 0.3, 1)
+    volumes = {
+        "b0 last": [0.4 * sound[::-1]] * 10 + [sound],
+        "dropout first": [spoilt, sound, again],
+        "dropout first of two": [spoilt, sound],
+    }
+    dataset.add("dir-PA_epi", PA | LINK, np.stack(volumes[series], -1))
+    field = dataset.field()
+    assert head.error(field.hz) < 2 and not field.warnings
+
+
+def test_readout_times_that_differ_much_are_a_warning(dataset, head):
+    dataset.add("dir-PA_epi", PA | LINK, head.scan(DOWN).volume)
+    (warning,) = dataset.field(AP | {"TotalReadoutTime": 0.1}).warnings
+    assert "2.0 times as distorted" in warning
+
+
+def test_a_field_filed_as_a_phase_difference_needs_its_units(dataset, head):
+    magnitude = head.gradient_echo(0.008, head.grid(), head.shape)[1]
+    hz = 1.2 * head.hz(head.points(head.grid())) * (magnitude > 100)
+    sidecar = LINK | {"EchoTime1": 0.004, "EchoTime2": 0.006}
+    dataset.add("magnitude1", None, magnitude)
+    dataset.add("phasediff", sidecar, hz)
+    assert "scale of its values is unknown" in dataset.field().warnings[0]
+    dataset.add("phasediff", sidecar | {"Units": "Hz"}, hz / 1.2)
+    assert head.error(dataset.field().hz) < 2

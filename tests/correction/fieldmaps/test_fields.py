@@ -8,7 +8,7 @@ import pytest
 from fodbids.correction.susceptibility import Encoding, Epi, UnusableField, opposed_field
 from fodbids.correction.susceptibility.cosines import Cosines
 from fodbids.correction.susceptibility.field import finished, undistort
-from fodbids.correction.susceptibility.mapped import from_phase, mapped_field
+from fodbids.correction.susceptibility.mapped import from_hertz, from_phase, mapped_field
 from fodbids.correction.susceptibility.phase import radians, unwrap
 
 UP, DOWN = Encoding(1, 0.05), Encoding(1, -0.05)
@@ -132,3 +132,61 @@ def test_a_map_of_part_of_the_head_is_refused(head, gradient_echo):
     part = replace(gradient_echo, mask=gradient_echo.mask & (np.arange(22) < 8))
     with pytest.raises(UnusableField, match="covers only"):
         mapped_field(head.scan(DOWN), part)
+
+
+@pytest.mark.parametrize(
+    "factor, axis, advice",
+    [(2, 1, "TotalReadoutTime"), (2 * np.pi, 1, "rad/s"), (1, 0, "along j-; check the axis")],
+)
+def test_a_map_at_the_wrong_scale_or_axis_is_refused(head, gradient_echo, factor, axis, advice):
+    scan = replace(head.scan(DOWN), encoding=Encoding(axis, factor * DOWN.seconds))
+    with pytest.raises(UnusableField, match=advice):
+        mapped_field(scan, gradient_echo)
+
+
+def test_a_map_that_is_too_weak_is_applied_with_a_doubt(head, gradient_echo):
+    scan = replace(head.scan(DOWN), encoding=Encoding(1, DOWN.seconds / 2))
+    assert "twice the field" in mapped_field(scan, gradient_echo).doubts[0]
+
+
+def test_a_map_in_radians_is_refused_even_without_a_magnitude(head):
+    hz = 2 * np.pi * head.hz(head.points(head.grid()))
+    with pytest.raises(UnusableField, match="check the map's Units"):
+        mapped_field(head.scan(UP), from_hertz(hz, None, head.grid()))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_map_in_hertz_that_wraps_is_unwrapped(head, masked):
+    phase, magnitude = head.gradient_echo(0.012, head.grid(), head.shape)
+    hz = phase / (2 * np.pi * 0.012) * (magnitude > 100 if masked else 1)
+    field = mapped_field(head.scan(DOWN), from_hertz(hz, magnitude, head.grid()))
+    assert head.error(field.hz) < 2
+
+
+def test_a_pair_on_the_wrong_axis_is_refused(head):
+    pair = [replace(head.scan(own), encoding=Encoding(0, own.seconds)) for own in (UP, DOWN)]
+    with pytest.raises(UnusableField, match="along j explains"):
+        opposed_field(*pair)
+
+
+def test_a_pair_of_one_polarity_is_refused_though_the_head_moved(head):
+    other = head.scan(UP, pose=head.pose((5, 0, 4), (2, 5, -3)), seed=1)
+    with pytest.raises(UnusableField, match="really opposed"):
+        opposed_field(head.scan(UP), replace(other, encoding=DOWN))
+
+
+def test_an_opposed_slab_is_refused_or_doubted(head):
+    def field(slices):
+        shape = (30, 38, slices)
+        return opposed_field(head.scan(UP), head.scan(DOWN, head.grid(shape=shape), shape))
+
+    with pytest.raises(UnusableField, match="covers only"):
+        field(6)
+    assert "extrapolated" in field(10).doubts[0]
+
+
+def test_slice_dropout_in_the_only_opposed_volume_is_bridged(head):
+    other = head.scan(DOWN, seed=1)
+    other.volume[:, :, [9, 12, 13]] *= 0.3
+    field = opposed_field(head.scan(UP), other)
+    assert head.error(field.hz) < 3 and "lost signal" in field.doubts[0]
