@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import nibabel as nib
 import numpy as np
@@ -20,27 +20,48 @@ from fodbids.fitting.model import Fitted
 from fodbids.io.derivatives import MaskedImage, write_images, write_json
 from fodbids.io.naming import RunNames
 from fodbids.io.responses import write_response
-from fodbids.settings import TRACKERS, TrackSettings, require_choice
+from fodbids.settings import BUNDLE_STREAMLINES, TRACKERS, TrackSettings, require_choice
 
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
+
+    from fodbids.api.bundles import BundleResult
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class FitResult:
-    """One model's fit of one scan. Images are on the scan's grid, directions in the world frame.
+    """One model's fit of one scan, as `fodbids.fit` returns it.
+
+    Images are on the scan's grid, and directions are in the world frame.
 
     Attributes
     ----------
-    warnings : sentences about the scan and the fit, the gravest first. Read them.
-    qc : the `Input` and `Calibration` entries of the command's QC record.
+    model : str
+        The model's name.
+    warnings : tuple of str
+        Sentences about the scan and the fit, the gravest first. Read them.
+    qc : dict
+        The ``Input`` and ``Calibration`` entries of the command's QC record.
+    fod, peaks, mask : nibabel.Nifti1Image
+        The fODFs in MRtrix3's basis, their peaks, and the voxels that were fitted.
+    maps : dict of str to nibabel.Nifti1Image
+        ``b0``, ``fa``, ``md``, ``ad``, ``rd``, ``v1``, ``odi`` and the model's own maps. Each is an
+        attribute too.
+
+    Examples
+    --------
+    >>> import fodbids
+    >>> from dipy.data import get_fnames
+    >>> result = fodbids.fit(*get_fnames(name="small_64D"), model="csd")
+    >>> result.fod.shape, result.fa.shape
+    ((10, 10, 10, 45), (10, 10, 10))
     """
 
     model: str
     warnings: tuple[str, ...]
-    qc: dict[str, Any] = field(repr=False)
+    qc: Mapping[str, Mapping[str, object]] = field(repr=False)
     _fitted: Fitted = field(repr=False)
     _calibration: Calibration = field(repr=False)
     _names: RunNames = field(repr=False)
@@ -64,7 +85,7 @@ class FitResult:
 
     @cached_property
     def maps(self) -> dict[str, nib.Nifti1Image]:
-        """`b0`, `fa`, `md`, `v1`, `odi` and the model's own maps. Each is an attribute too."""
+        """The tensor's maps and the model's own, by name."""
         return {key: self._image(key) for key in self._images if not hasattr(FitResult, key)}
 
     def __getattr__(self, name: str) -> nib.Nifti1Image:
@@ -81,7 +102,34 @@ class FitResult:
         tissue_rules: bool = TrackSettings.tissue_rules,
         seed: int = 0,
     ) -> StatefulTractogram:
-        """Whole-brain streamlines in RAS+ millimetres, as the command traces them."""
+        """Trace whole-brain streamlines, as the command does.
+
+        Parameters
+        ----------
+        method : {"det", "prob", "eudx"}
+            The tracking algorithm.
+        streamlines : int
+            How many to keep.
+        cutoff : float
+            The fODF amplitude at which a streamline stops.
+        tissue_rules : bool
+            Whether the model's tissue maps, if it has any, decide where streamlines end.
+        seed : int
+            For every random draw.
+
+        Returns
+        -------
+        dipy.io.stateful_tractogram.StatefulTractogram
+            In RAS+ millimetres.
+
+        Examples
+        --------
+        >>> import fodbids
+        >>> from dipy.data import get_fnames
+        >>> result = fodbids.fit(*get_fnames(name="small_64D"), model="csd")
+        >>> len(result.track(streamlines=100))
+        100
+        """
         from dipy.io.stateful_tractogram import Space, StatefulTractogram
 
         from fodbids.tractography.whole_brain import Tractography
@@ -95,11 +143,78 @@ class FitResult:
             logger.warning("%s", warning)
         return StatefulTractogram(lines, self.mask, Space.RASMM)
 
-    def save(self, folder: str | Path, source: str | None = None) -> list[Path]:
-        """Write the images, their sidecars, the response and a QC file into `folder`.
+    def bundles(
+        self,
+        names: Sequence[str] = (),
+        *,
+        definitions: str | Path | None = None,
+        streamlines: int = BUNDLE_STREAMLINES,
+        seed: int = 0,
+    ) -> BundleResult:
+        """Register the scan to the template, then find and profile its named bundles.
 
-        They are named as the command names them, starting with `source`: by default the
-        entities of the input's file name, or else `dwi`. Returns the paths.
+        Parameters
+        ----------
+        names : sequence of str
+            Such as ``AF`` or ``AF_L``; by default all.
+        definitions : str or Path, optional
+            A TOML file of bundles, in place of the built-in ones.
+        streamlines : int
+            The most streamlines of a bundle.
+        seed : int
+            For every random draw.
+
+        Returns
+        -------
+        BundleResult
+            The streamlines and both tables.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, the definitions are unsound, or the scan is not of most of a
+            human brain that is past infancy.
+
+        Examples
+        --------
+        >>> import fodbids
+        >>> result = fodbids.fit("brain.nii.gz", "brain.bval", "brain.bvec")
+        >>> found = result.bundles(["CST"], streamlines=500)
+        >>> list(found.streamlines), len(found.profiles)
+        (['CST_L', 'CST_R'], 200)
+        """
+        from fodbids.api.bundles import BundleResult, search_scan
+        from fodbids.bundles.files.definitions import select_bundles
+
+        chosen, count = select_bundles(names, definitions), TrackSettings(count=streamlines).count
+        with threadpool_limits(1):
+            search = search_scan(self._fitted, self._images, chosen, count, seed, self._workers)
+        for warning in search.warnings:
+            logger.warning("%s", warning)
+        return BundleResult(search.warnings, search, self.model, self._names.source, self.mask)
+
+    def save(self, folder: str | Path, source: str | None = None) -> list[Path]:
+        """Write the images, their sidecars, the response function and a QC record.
+
+        Parameters
+        ----------
+        folder : str or Path
+            It is made if it is absent. The files are named as the command names them.
+        source : str, optional
+            What starts each name; by default the entities of the scan's file name, or ``dwi``.
+
+        Returns
+        -------
+        list of Path
+            The files.
+
+        Examples
+        --------
+        >>> import fodbids
+        >>> from dipy.data import get_fnames
+        >>> result = fodbids.fit(*get_fnames(name="small_64D"), model="csd")
+        >>> result.save("results", "sub-01")[0].name
+        'sub-01_desc-brain_mask.nii.gz'
         """
 
         def placed(path: Path) -> Path:

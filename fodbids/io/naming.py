@@ -97,10 +97,14 @@ def log_folder(output_dir: Path, subject: str) -> Path:
 
 @dataclass(frozen=True)
 class RunNames:
-    """Paths of one run's derivatives; `source` is its input's entities, as in `sub-01_run-2`."""
+    """Paths of one run's derivatives; `source` is its input's entities, as in `sub-01_run-2`.
+
+    If `flat`, they lie straight in `output_dir`.
+    """
 
     output_dir: Path
     source: str
+    flat: bool = False
 
     def in_space(self, space: str) -> "RunNames":
         """The same run in a template space, which takes the place of any it had."""
@@ -177,7 +181,8 @@ class RunNames:
         return self._path(_QC)
 
     def _path(self, ending: str) -> Path:
-        return run_folder(self.output_dir, self.source) / (self.source + ending)
+        folder = self.output_dir if self.flat else run_folder(self.output_dir, self.source)
+        return folder / (self.source + ending)
 
 
 def recorded_runs(output_dir: Path, subject: str = "*") -> list[RunNames]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fodbids.io.stored import StoredRun
 from fodbids.reports import colours
 from fodbids.reports.anatomy import anatomy_figure
 from fodbids.reports.atlases import labels_figure, matrix_figure
+from fodbids.reports.bundles import BundleFigures
 from fodbids.reports.correction import correction_figures
 from fodbids.reports.glyphs import Region, crossing_region, draw_glyphs
 from fodbids.reports.images import RunImages
@@ -86,6 +88,11 @@ class RunFigures:
                     drawings[title] = partial(matrix_figure, names, model, method)
         jobs = list(drawings.items())
         return self._workers.map(lambda part: attempt(*jobs[part.start]), len(jobs), 1)
+
+    def of_bundles(self, model: str) -> tuple[list[dict[str, Any]], list[Figure]]:
+        """A row for each of a model's named bundles, and their figures."""
+        drawer = BundleFigures(self._images, model)
+        return drawer.rows(), drawer.figures(self._workers)
 
     @property
     def _stage(self) -> Stage:

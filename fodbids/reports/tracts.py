@@ -8,20 +8,22 @@ from nibabel.affines import apply_affine
 from fodbids.core.sphere import unit
 from fodbids.reports.views import Plane, Stage
 
-_PIXELS = 520
 _SLAB = 0.025
 _DEPTH_LEVELS = 4096
 
 
 class Segments:
-    """The straight pieces of some world-frame streamlines, in the stage's voxel coordinates."""
+    """The straight pieces of some world-frame streamlines, in the stage's voxel coordinates.
 
-    def __init__(self, streamlines: Sequence[np.ndarray], stage: Stage) -> None:
+    The longest side of the stage is drawn with so many `pixels`.
+    """
+
+    def __init__(self, streamlines: Sequence[np.ndarray], stage: Stage, pixels: int = 520) -> None:
         points = np.concatenate([np.empty((0, 3), np.float32), *streamlines])
         owner = np.repeat(np.arange(len(streamlines)), [len(line) for line in streamlines])
         joined = np.flatnonzero(owner[1:] == owner[:-1])
         voxels = apply_affine(np.linalg.inv(stage.affine).astype(np.float32), points)
-        self.stage, self.owner = stage, owner[joined]
+        self.stage, self.pixels, self.owner = stage, pixels, owner[joined]
         self.start, self.step = voxels[joined], np.diff(voxels, axis=0)[joined]
         self.colour = np.abs(unit(np.diff(points, axis=0)[joined]))
 
@@ -37,7 +39,7 @@ class Segments:
 
     def _draw(self, plane: Plane, chosen: np.ndarray) -> np.ndarray:
         stage = self.stage
-        zoom = (stage.spacing * _PIXELS / stage.extent.max()).astype(np.float32)
+        zoom = (stage.spacing * self.pixels / stage.extent.max()).astype(np.float32)
         size = np.maximum(np.round(zoom * stage.mask.shape), 1).astype(int)
         width, height = size[plane.right], size[plane.up]
         if not len(chosen):

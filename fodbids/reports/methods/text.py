@@ -7,8 +7,9 @@ from typing import Any
 
 from fodbids import __version__
 from fodbids.estimators.registry import MODELS
+from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.reports.methods.correction import describe_correction
-from fodbids.settings import Settings
+from fodbids.settings import BUNDLE_STREAMLINES, Settings
 
 _PEAKS = {"maxima": "its maxima, refined off the sampling grid", "kmeans": "spherical k-means"}
 _SOURCES = {
@@ -16,6 +17,7 @@ _SOURCES = {
     "csa": "Aganj et al. 2010",
     "csd": "Tournier et al. 2007",
     "dti": "Basser et al. 1994",
+    "gqi": "Yeh et al. 2010",
     "msmt": "Jeurissen et al. 2014",
     "multitensor": "Scherrer et al. 2013",
     "opdf": "Tristán-Vega et al. 2009",
@@ -65,7 +67,7 @@ def describe_scan(
         "The single-fibre response was supplied, and the noise level estimated from each scan."
         if settings.response
         else "Tissue responses and the noise level were estimated from each scan.",
-        "Fractional anisotropy and mean diffusivity came from a weighted least-squares fit of the "
+        "Fractional anisotropy and the diffusivities came from a weighted least-squares fit of the "
         "diffusion tensor (Basser et al. 1994) to the shells up to b = 1500 s/mm², or to the "
         "lowest shells where those did not suffice.",
     ]
@@ -99,6 +101,16 @@ def describe_model(
                 "end in grey matter or at the edge of the mask (after Smith et al. 2012); those "
                 "that met fluid or stopped in white matter were retried, and otherwise dropped."
             )
+    if settings.finds_bundles:
+        whose = f"in {file.name}" if (file := settings.bundle_definitions) else "of fodbids"
+        sentences.append(
+            f"Named bundles were traced by the definitions {whose}, after nonlinear registration "
+            f"to the {OFFLINE_SPACE} template (Fonov et al. 2011). Up to {BUNDLE_STREAMLINES:,} "
+            "streamlines a bundle were drawn from the fODFs, weighted by their agreement with its "
+            "course (after Rheault et al. 2019), and strays were pruned. Tensor measures and the "
+            "density of the fODF's lobe along the streamlines were averaged at 100 nodes that "
+            "were fixed in the template (after Yeatman et al. 2012)."
+        )
     if settings.atlases:
         names = ", ".join(dict.fromkeys(Path(atlas).name for atlas in settings.atlases))
         sentences.append(
@@ -111,9 +123,11 @@ def describe_model(
                 "number, mean length and mean FA of those between each pair were recorded."
             )
     if settings.output_spaces:
+        offline = all(space.startswith(OFFLINE_SPACE) for space in settings.output_spaces)
+        source = "Fonov et al. 2011" if offline else "TemplateFlow; Ciric et al. 2022"
         sentences.append(
             f"The FA and b=0 images were registered to {', '.join(settings.output_spaces)} "
-            "(TemplateFlow; Ciric et al. 2022), affinely and then by greedy diffeomorphic "
+            f"({source}), affinely and then by greedy diffeomorphic "
             "registration with local cross-correlation (after Avants et al. 2008). The fODFs were "
             "resampled trilinearly and reoriented by the local Jacobian (after Raffelt et al. "
             "2012), without modulation."

@@ -11,6 +11,7 @@ import numpy as np
 from fodbids.connectome.files import AtlasNames, read_regions
 from fodbids.core.sphere import lengths
 from fodbids.correction.preprocessing.names import CorrectedNames
+from fodbids.io.streamline_sample import first_streamlines
 from fodbids.reports import colours
 from fodbids.reports.correction import field_range
 from fodbids.reports.figures import LARGEST_RESIDUAL, TISSUES, WIDEST_CONE
@@ -19,6 +20,8 @@ from fodbids.reports.viewer.packing import pack_colours, pack_labels, pack_strea
 
 Packed = dict[str, Any]
 
+_BUNDLE_STREAMLINES = 400
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -26,7 +29,7 @@ class Layer:
 
     Attributes
     ----------
-    kind : `map`, `atlas` or `tracts`.
+    kind : `map`, `atlas`, `tracts` or `bundle`.
     model : None for what belongs to the run.
     share : its size, against that of a grey map.
     """
@@ -39,7 +42,7 @@ class Layer:
 
 
 def layers_of(images: RunImages) -> Iterator[Layer]:
-    """The run's own maps and atlases, then each model's maps and streamlines."""
+    """The run's own maps and atlases, then each model's maps, streamlines and bundles."""
     names, corrected = images.names, CorrectedNames.of(images.names)
 
     def grey(title: str, path: Path, model: str | None = None, **look: Any) -> Layer:
@@ -68,6 +71,8 @@ def layers_of(images: RunImages) -> Iterator[Layer]:
                 yield grey(title, names.dwimap(model, param), model, **look)
         for method, path in images.tractograms(model).items():
             yield Layer("tracts", method, partial(_tracts, images, path), model, 4)
+        for name, path in images.bundles(model).items():
+            yield Layer("bundle", name, partial(_bundle, images, model, name, path), model)
 
 
 def _values(
@@ -100,6 +105,13 @@ def _labels(images: RunImages, names: AtlasNames, allowance: int) -> Packed:
         "regions": ["", *regions.values()],
         "palette": (255 * colours.regions(indices)).astype(int).T.tolist(),
     }
+
+
+def _bundle(images: RunImages, model: str, name: str, path: Path, allowance: int) -> Packed:
+    facts = images.run.bundles(model)["Tracts"][name]
+    file, count = pack_streamlines(first_streamlines(path, _BUNDLE_STREAMLINES), allowance)
+    status = f", partial: {facts['Reason']}" if facts["Reason"] else ""
+    return {"file": file, "count": count, "about": facts["Title"] + status}
 
 
 def _tracts(images: RunImages, path: Path, allowance: int) -> Packed:

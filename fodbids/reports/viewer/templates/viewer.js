@@ -3,6 +3,7 @@ const { runs, palettes } = JSON.parse(element("content").textContent);
 const PLANES = { "Three planes": 3, Axial: 0, Coronal: 1, Sagittal: 2 };
 const RENDER = 4;
 const NO_ATLAS = "(none)";
+const ALL_BUNDLES = "All bundles";
 
 const viewer = new window.Niivue({
   backColor: [0, 0, 0, 1],
@@ -44,7 +45,10 @@ function choose() {
         .map((layer) => [title(layer), layer]),
     );
   const [maps, atlases] = [titled("map"), titled("atlas")];
-  const tracts = titled("tracts", (layer) => `Streamlines (${layer.title})`);
+  const whole = titled("tracts", (layer) => `Streamlines (${layer.title})`);
+  const bundles = titled("bundle", (layer) => `Bundle ${layer.title}`);
+  const tracts = new Map([...whole, ...bundles].map(([title, layer]) => [title, [layer]]));
+  if (bundles.size > 1) tracts.set(ALL_BUNDLES, [...bundles.values()]);
   const first = maps.has("Strongest peak") ? "Strongest peak" : undefined;
   const view = offer("view", [...Object.keys(PLANES), ...tracts.keys()]);
   return {
@@ -71,7 +75,7 @@ async function addImage(layer, look) {
 async function show() {
   const next = choose();
   const { run, view, map, atlas, tracts } = next;
-  const broken = (tracts ? [tracts] : [map, atlas]).filter((layer) => layer?.problem);
+  const broken = (tracts ?? [map, atlas]).filter((layer) => layer?.problem);
   const problems = broken.map((layer) => `${layer.title} cannot be shown: ${layer.problem}`);
   element("problem").textContent = [run.warning ?? "", ...problems].join(" ").trim();
   const place = run === shown.run ? [...viewer.scene.crosshairPos] : null;
@@ -91,11 +95,11 @@ async function show() {
       });
     }
   }
-  if (tracts !== shown.tracts) {
+  if (view !== shown.view || tracts?.[0] !== shown.tracts?.[0]) {
     for (const mesh of [...viewer.meshes]) viewer.removeMesh(mesh);
-    if (tracts?.file) {
-      await viewer.loadFromArrayBuffer(bytes(tracts), "streamlines.tck");
-      viewer.setMeshProperty(viewer.meshes[0].id, "fiberColor", "Local");
+    for (const layer of (tracts ?? []).filter((layer) => layer.file)) {
+      await viewer.loadFromArrayBuffer(bytes(layer), "streamlines.tck");
+      viewer.setMeshProperty(viewer.meshes.at(-1).id, "fiberColor", "Local");
     }
   }
   shown = next;
@@ -126,7 +130,9 @@ function showKey({ window: ends, colours, unit = "" }) {
 function describe() {
   const { map, atlas, tracts } = shown;
   const parts = [];
-  if (tracts?.file) parts.push(`The first ${tracts.count.toLocaleString("en")} streamlines`);
+  if (tracts?.length === 1 && tracts[0].file) {
+    parts.push(tracts[0].about, `The first ${tracts[0].count.toLocaleString("en")} streamlines`);
+  }
   if (!tracts && map && viewer.volumes.length) {
     const mm = [...viewer.frac2mm(viewer.scene.crosshairPos, 0, true)].slice(0, 3);
     const [value, label] = viewer.volumes.map((volume) => volume.getValue(...volume.mm2vox(mm)));
