@@ -11,11 +11,11 @@ from scipy import linalg, ndimage
 
 from fodbids.core import harmonics
 from fodbids.errors import InputError
-from fodbids.spaces.filters import gaussian
+from fodbids.spaces.filters import box, gaussian
 from fodbids.spaces.reorient import reorientation
 from fodbids.spaces.sampling import counted, interpolate, pull
 
-_SAMPLES = 20_000
+_SAMPLES, _BLURRED_SAMPLES = 20_000, 6000
 _KNOTS = 8
 _BLURS = (1 / 8, 1 / 16, 1 / 32, 0.0)  # Gaussian sigmas, as shares of the object's radius
 
@@ -55,6 +55,7 @@ def register(
             moving_affine,
             from_matvec(radius * np.eye(3), centre),
             ignored,
+            _BLURRED_SAMPLES if blur else _SAMPLES,
         )
         starts = [level.descend(start, _RIGID) for start in starts]
         if kind == "affine":
@@ -87,7 +88,7 @@ def resample_fod(
 
 
 class _Level:
-    """The registration problem at one blur.
+    """The registration problem at one blur. `fixed` has its outline as the last channel.
 
     `frame` maps coordinates of order one, centred on the object, to the fixed world. Steps are
     taken in them, so that rotations and shifts are comparable at any size and position.
@@ -101,11 +102,12 @@ class _Level:
         moving_affine: np.ndarray,
         frame: np.ndarray,
         ignored: np.ndarray | None,
+        samples: int,
     ) -> None:
         random = np.random.default_rng(0)
-        near = np.argwhere(ndimage.maximum_filter(fixed.any(3), 3))
+        near = np.argwhere(box(fixed[..., -1] > 0, 3) > 0)
         # Off-grid samples keep interpolation from favouring transforms that align the grids.
-        chosen = near[np.sort(random.integers(len(near), size=_SAMPLES))]
+        chosen = near[np.sort(random.integers(len(near), size=samples))]
         voxels = chosen + random.uniform(-0.5, 0.5, chosen.shape)
         local = apply_affine(np.linalg.inv(frame) @ fixed_affine, voxels)
         self.points = np.column_stack([local, np.ones(len(local))])

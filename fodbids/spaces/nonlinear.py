@@ -11,6 +11,8 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage
 
+from fodbids.core.sphere import lengths
+from fodbids.kernels import inner, njit
 from fodbids.spaces.affine import contrast_basis, extent
 from fodbids.spaces.filters import box, gaussian
 from fodbids.spaces.sampling import counted, grid_points, interpolate, pull
@@ -161,11 +163,8 @@ class _Level:
             self.fixed * _windowed(a) - moved * _windowed(b) - _windowed(a * self.mean - b * mean)
         )
         gain *= weights * counted(self.moving.shape, voxels, self.ignored)[..., None]
-        slopes = np.gradient(moved, axis=(0, 1, 2))
-        step = gaussian(
-            np.stack([np.einsum("...c,...c", gain, slope) for slope in slopes], -1), _STEP_SIGMA
-        )
-        length = np.sqrt(np.einsum("...c,...c", step, step))
+        step = gaussian(_weighted_slopes(moved, gain), _STEP_SIGMA)
+        length = lengths(step)
         usual = max(np.percentile(length[self.counted], 99), np.float32(1e-6))
         return step * (_STEP / np.maximum(length, usual))[..., None]
 
@@ -173,11 +172,42 @@ class _Level:
         return positions @ self.to_moving[:3, :3].T + self.to_moving[:3, 3]
 
 
+@njit(cache=True, nogil=True)
+def _weighted_slopes(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(X, Y, Z, 3) the sum over the channels of weight times gradient; zero on the faces."""
+    sums = np.zeros((*image.shape[:3], 3), np.float32)
+    for i in range(1, image.shape[0] - 1):
+        for j in range(1, image.shape[1] - 1):
+            for k in range(1, image.shape[2] - 1):
+                for channel in range(image.shape[3]):
+                    for axis, slope in enumerate(_slope(image, i, j, k, channel)):
+                        sums[i, j, k, axis] += weights[i, j, k, channel] * slope
+    return sums
+
+
 def _determinants(shifts: np.ndarray) -> np.ndarray:
-    padded = np.pad(shifts.transpose(3, 0, 1, 2), [(0, 0), *[(1, 1)] * 3], "edge")
-    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(component) for component in padded)
-    a, e, i = a + 1, e + 1, i + 1
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return _padded_determinants(np.pad(shifts, [(2, 2)] * 3 + [(0, 0)], "edge"))
+
+
+@njit(cache=True, nogil=True)
+def _padded_determinants(shifts: np.ndarray) -> np.ndarray:
+    out = np.empty((shifts.shape[0] - 2, shifts.shape[1] - 2, shifts.shape[2] - 2), np.float32)
+    for x, y, z in np.ndindex(out.shape):
+        a, b, c = _slope(shifts, x + 1, y + 1, z + 1, 0)
+        d, e, f = _slope(shifts, x + 1, y + 1, z + 1, 1)
+        g, h, i = _slope(shifts, x + 1, y + 1, z + 1, 2)
+        a, e, i = a + 1, e + 1, i + 1
+        out[x, y, z] = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return out
+
+
+@inner
+def _slope(image: np.ndarray, i: int, j: int, k: int, channel: int) -> tuple[float, float, float]:
+    return (
+        (image[i + 1, j, k, channel] - image[i - 1, j, k, channel]) / 2,
+        (image[i, j + 1, k, channel] - image[i, j - 1, k, channel]) / 2,
+        (image[i, j, k + 1, channel] - image[i, j, k - 1, channel]) / 2,
+    )
 
 
 def _coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:

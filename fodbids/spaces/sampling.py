@@ -10,7 +10,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from numba import uint64
 
-from fodbids.kernels import njit
+from fodbids.kernels import inner, njit
 
 
 def grid_points(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
@@ -57,25 +57,31 @@ def interpolate(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _cell(position: Any, size: int) -> tuple[Any, Any, np.float32]:
-    """The voxels on either side of a position, and the share of the second. NaN reads voxel 0."""
+def _cell(position: Any, size: int, stride: Any) -> tuple[Any, Any, np.float32]:
+    """The offsets of the voxels around a position, and the second's share. NaN reads voxel 0."""
     inside = min(position, np.float32(size - 1)) if position > 0 else np.float32(0)
     low = int(inside)
-    return uint64(low), uint64(min(low + 1, size - 1)), inside - np.float32(low)
+    return uint64(low) * stride, uint64(min(low + 1, size - 1)) * stride, inside - np.float32(low)
 
 
 @njit(cache=True, nogil=True)
 def _trilinear(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    values = np.empty((len(voxels), volume.shape[3]), np.float32)
+    values, flat = np.empty((len(voxels), volume.shape[3]), np.float32), volume.ravel()
+    channels = uint64(volume.shape[3])
+    row = uint64(volume.shape[2]) * channels
+    plane = uint64(volume.shape[1]) * row
     for n in range(len(voxels)):
-        i, i1, x = _cell(voxels[n, 0], volume.shape[0])
-        j, j1, y = _cell(voxels[n, 1], volume.shape[1])
-        k, k1, z = _cell(voxels[n, 2], volume.shape[2])
-        for c in range(volume.shape[3]):
-            a = volume[i, j, k, c] + z * (volume[i, j, k1, c] - volume[i, j, k, c])
-            b = volume[i, j1, k, c] + z * (volume[i, j1, k1, c] - volume[i, j1, k, c])
-            d = volume[i1, j, k, c] + z * (volume[i1, j, k1, c] - volume[i1, j, k, c])
-            e = volume[i1, j1, k, c] + z * (volume[i1, j1, k1, c] - volume[i1, j1, k, c])
+        i, i1, x = _cell(voxels[n, 0], volume.shape[0], plane)
+        j, j1, y = _cell(voxels[n, 1], volume.shape[1], row)
+        k, k1, z = _cell(voxels[n, 2], volume.shape[2], channels)
+        for c in range(channels):
+            a, b = _mix(flat, i + j + c, k, k1, z), _mix(flat, i + j1 + c, k, k1, z)
+            d, e = _mix(flat, i1 + j + c, k, k1, z), _mix(flat, i1 + j1 + c, k, k1, z)
             near, far = a + y * (b - a), d + y * (e - d)
             values[n, c] = near + x * (far - near)
     return values
+
+
+@inner
+def _mix(flat: np.ndarray, start: int, first: int, second: int, share: np.float32) -> np.float32:
+    return flat[start + first] + share * (flat[start + second] - flat[start + first])
