@@ -14,7 +14,7 @@ import pandas as pd
 
 from fodbids.bundles.files import tables
 from fodbids.bundles.files.definitions import Selection
-from fodbids.bundles.files.search import TENSOR_MAPS, UNREGISTERED, Search, search_fit
+from fodbids.bundles.files.search import SCALARS, UNREGISTERED, Search, search_fit
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import unmask
 from fodbids.errors import InputError
@@ -113,8 +113,8 @@ def search_scan(
 ) -> Search:
     """Register a fit by its `images` and find its bundles, or raise `InputError`."""
     template = find_template(OFFLINE_SPACE).load()
-    values = {name: images[name].values.astype(np.float32) for name in ("b0", *TENSOR_MAPS)}
-    scan = anatomy(unmask(values.pop("b0"), fit.mask), unmask(values["fa"], fit.mask), fit.mask)
+    values = {name: images[name].values.astype(np.float32) for name in SCALARS}
+    scan = anatomy(unmask(values["b0"], fit.mask), unmask(values["fa"], fit.mask), fit.mask)
     found, search = normalise(scan, fit.affine, *template), Search(selection, reason=UNREGISTERED)
     if found.facts["Plausible"]:
         warps = (found.warp, template[2], found.inverse_warp)

@@ -34,7 +34,7 @@ _ONE = 256 * FULL  # after interpolation
 _PULL = 0.7  # the tangent of the angle at which a route's edge draws a streamline inwards
 _FANNING = 1.5  # in the region where it ends, a streamline may stray by so many radii
 _RETRIES, _BACK = 6, 5  # at a dead end, half a streamline goes back by up to 5, 10, ... steps
-_PATIENCE = 8  # seeds that a streamline is worth, so that hard routes get more of them
+_PATIENCE = 12  # seeds that a streamline is worth, so that hard routes get more of them
 _ALONG = 0.9  # the cosine between a route and the fibre that a streamline starts along
 _FAILED = -1
 

@@ -70,7 +70,7 @@ def track_bundle(subject: Subject, bundle: Definition, count: int, seed: int) ->
         (half if bundle.start else _LAST_STRETCH, half if bundle.end else _LAST_STRETCH),
     )
     own_seed = zlib.crc32(f"{seed} {bundle.name}".encode())
-    wanted = count + count // 20  # some will be pruned
+    wanted = count + count // 10  # some will be pruned
     out, lengths = guided.trace(subject.field, rules, wanted, _SEEDS_EACH * count, own_seed)
     voxels, headings = out[:, [guided.ROW, guided.HEADING]].astype(np.int32).T
     nodes = out[:, guided.POINT_NODE]

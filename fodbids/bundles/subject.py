@@ -16,7 +16,13 @@ from fodbids.spaces.sampling import interpolate, pull, pull_labels, within
 
 _PURE = 0.9  # the template's share of white matter where every brain has some
 _FLUID = 2.8  # times the MD of white matter; CSF has 4, and oedema about 2
+_VOID = 0.25  # times the b=0 signal of white matter
 _LEAST_FA = 0.08
+_ISOTROPIC_FA = (
+    0.13,
+    0.22,
+)  # below the first a voxel is isotropic, and above the second not at all
+_EMPTY = 0.15  # pure white matter with no amplitude above this is a hole
 _LONGEST_STEP = 1.5  # mm
 
 
@@ -27,6 +33,7 @@ class Subject:
     Attributes
     ----------
     sh : (V, C) fODFs, divided by their bias field if there is one.
+    b0 : (V,) unweighted signal.
     maps : (V,) measures by name, `fa` and `md` among them.
     template_points : (V, 3) where each voxel is in the template.
     warp, white, grid : on the template's grid, where each voxel is in the scan; the template's
@@ -36,6 +43,7 @@ class Subject:
     sh: np.ndarray
     mask: np.ndarray
     affine: np.ndarray
+    b0: np.ndarray
     maps: Mapping[str, np.ndarray]
     template_points: np.ndarray
     warp: np.ndarray
@@ -66,20 +74,13 @@ class Subject:
 
     @cached_property
     def field(self) -> Field:
-        """The fibres to track through.
-
-        An fODF's mean is taken off, since a round one has no fibre, however large it is. The rest
-        is scaled by this scan's own white matter, so that any model's fODFs serve. Some models
-        make fibres of the noise in CSF, so the tensor has a veto.
-        """
-        white = np.flatnonzero(pull(self.white, self.grid, self.template_points) > _PURE)[::8]
-        full = np.percentile(_lobes(self.sh[white]).max(1), 80)
-        solid = self.maps["md"] < _FLUID * np.median(self.maps["md"][white])
-        scales = np.float32(FULL / max(full, 1e-30)) * (solid & (self.maps["fa"] > _LEAST_FA))
+        """The fibres to track through: the lobes that stand out from the noise."""
+        scales, floors = self._levels()
         table = np.zeros((len(self.sh) + 1, len(AXES)), np.uint8)
 
         def fill(part: slice) -> None:
             scaled = _lobes(self.sh[part] * scales[part, None])
+            scaled -= floors[part, None]
             table[1:][part] = scaled.clip(0, 255, out=scaled)
 
         Workers(self.workers.threads).map(fill, len(self.sh))
@@ -97,10 +98,29 @@ class Subject:
         """
         white = self.white > _PURE
         points, empty = self.warp[white], np.zeros_like(white)
-        empty[white] = self.in_view(points) & (self.amplitudes_at(points).max(1) < CUTOFF * FULL)
+        empty[white] = self.in_view(points) & (self.amplitudes_at(points).max(1) < _EMPTY * FULL)
         empty = ndimage.binary_opening(empty)
         return gaussian(empty, 1.5) / gaussian(white, 1.5).clip(0.3)
 
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """(V,) what multiplies each voxel's lobes, and what is then taken off them.
+
+        The scale is this scan's own white matter, so that any model's fODFs serve. Some models make
+        fibres of noise. So CSF and voxels without signal have none, and in nearly isotropic tissue
+        the lobes that are usual there are brought down to the cutoff.
+        """
+        white = np.flatnonzero(pull(self.white, self.grid, self.template_points) > _PURE)[::8]
+        scale = FULL / max(np.percentile(_lobes(self.sh[white]).max(1), 80), 1e-30)
+        fa, md = self.maps["fa"], self.maps["md"]
+        solid = (md < _FLUID * np.median(md[white])) & (self.b0 > _VOID * np.median(self.b0[white]))
+        isotropic = _lobes(self.sh[np.flatnonzero(solid & (fa < _ISOTROPIC_FA[0]))[::8]]).max(1)
+        noise = max(scale * np.median(isotropic) - CUTOFF * FULL, 0) if len(isotropic) else 0
+        scales = scale * (solid & (fa > _LEAST_FA))
+        return scales.astype(np.float32), np.interp(fa, _ISOTROPIC_FA, (noise, 0)).astype(
+            np.float32
+        )
+
 
 def _lobes(sh: np.ndarray) -> np.ndarray:
+    """Amplitudes above each fODF's mean: a round one has no fibre, however large it is."""
     return amplitudes(sh * (np.arange(sh.shape[1]) > 0))

@@ -5,7 +5,7 @@ from pathlib import Path
 from nipype.interfaces.base import File, traits
 
 from fodbids.bundles.files.definitions import Selection
-from fodbids.bundles.files.search import TENSOR_MAPS, UNREGISTERED, Search, search_fit
+from fodbids.bundles.files.search import SCALARS, TENSOR_MAPS, UNREGISTERED, Search, search_fit
 from fodbids.core.parallel import Workers
 from fodbids.interfaces.base import Product, StepOutputSpec
 from fodbids.interfaces.fitted import FitInputSpec, FitStep
@@ -24,6 +24,7 @@ class _FindBundlesInputSpec(FitInputSpec):
     formats = traits.List(traits.Str, ["tck"], usedefault=True)
     streamlines = traits.Int(BUNDLE_STREAMLINES, usedefault=True)
     seed = traits.Int(0, usedefault=True)
+    b0_file = File(exists=True, mandatory=True)
     fa_file = File(exists=True, mandatory=True)
     md_file = File(exists=True, mandatory=True)
     ad_file = File(exists=True, mandatory=True)
@@ -53,7 +54,7 @@ class FindBundles(FitStep):
         fit = self.fitted()
         search = search_fit(
             fit,
-            {name: self.volume(f"{name}_file", fit)[fit.mask] for name in TENSOR_MAPS},
+            {name: self.volume(f"{name}_file", fit)[fit.mask] for name in SCALARS},
             find_template(OFFLINE_SPACE).load(),
             (*load_image(warp), self.volume("inverse_warp_file", fit)),
             inputs.selection,

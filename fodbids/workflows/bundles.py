@@ -12,7 +12,7 @@ from fodbids.settings import BUNDLE_STREAMLINES, DEFAULT_MODEL, TrackSettings
 from fodbids.workflows.nodes import fields_node, gather, step_node
 from fodbids.workflows.spaces import REGISTERED_BY, init_registration_wf
 
-SHARED = ("mask_file", "fa_file", "md_file", "ad_file", "rd_file")
+SHARED = ("b0_file", "mask_file", "fa_file", "md_file", "ad_file", "rd_file")
 REGISTRATION = ("registration_file", "warp_file", "inverse_warp_file")
 _PER_MODEL = {"fod": "fod_file", "peaks": "peaks_file", "maps": "map_files", "fit": "fit"}
 
@@ -81,9 +81,7 @@ def init_bundles_wf(
     rules = TrackSettings(count=streamlines, formats=tuple(tract_formats))
     workflow = Workflow(name)
     per_model = [f"{kind}_{model}" for model in models for kind in _PER_MODEL]
-    inputnode = fields_node(
-        "inputnode", ["b0_file", "lesion_file", *SHARED, *REGISTRATION, *per_model]
-    )
+    inputnode = fields_node("inputnode", ["lesion_file", *SHARED, *REGISTRATION, *per_model])
     outputnode = fields_node("outputnode", ["tractogram_files", "table_files"])
     source, prefix = inputnode, ""
     if not registered:

@@ -11,7 +11,7 @@ from fodbids.settings import Settings
 
 
 def test_every_citation_has_a_reference_and_every_reference_is_cited():
-    settings = Settings(Path(), Path(), output_spaces=("MNI",), atlases=("A",))
+    settings = Settings(Path(), Path(), output_spaces=("MNI",), atlases=("A",), bundles=())
     models = [describe_model(settings, model, own_weights=False) for model in MODELS]
     text = " ".join([describe_scan(settings, False), *models, PROCEDURE, CLUSTERS])
     for citation in re.findall(r"[\w-]+ (?:et al\.|and \w+) \(?\d{4}", text):

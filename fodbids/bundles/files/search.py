@@ -22,6 +22,7 @@ from fodbids.spaces.sampling import grid_points, pull
 from fodbids.tractography.tissues import tissue_fractions
 
 TENSOR_MAPS = ("fa", "md", "ad", "rd")
+SCALARS = ("b0", *TENSOR_MAPS)
 UNREGISTERED = (
     "the scan could not be registered to the template, which takes most of a human brain, with "
     "true orientation labels"
@@ -93,7 +94,7 @@ class Search:
 
 def search_fit(
     fit: Fitted,
-    tensor: Mapping[str, np.ndarray],
+    scalars: Mapping[str, np.ndarray],
     template: tuple[np.ndarray, np.ndarray, np.ndarray],
     warps: tuple[np.ndarray, np.ndarray, np.ndarray],
     selection: Selection,
@@ -102,20 +103,21 @@ def search_fit(
     seed: int,
     workers: Workers,
 ) -> Search:
-    """Find bundles, given the fit's (V,) `TENSOR_MAPS` and what the offline template loads.
+    """Find bundles, given the scan's (V,) `SCALARS` and what the offline template loads.
 
     `warps` are a plausible registration's warp, the affine of its grid, and its inverse warp.
     """
     (images, brain, grid), (warp, warp_grid, inverse) = template, warps
     if warp.shape[:3] != brain.shape:
         warp = pull(warp, warp_grid, grid_points(brain.shape, grid))
-    bias, maps = fit.maps.get("bias"), dict(tensor)
+    bias, maps = fit.maps.get("bias"), {name: scalars[name] for name in TENSOR_MAPS}
     if fractions := tissue_fractions(fit.sh, fit.maps):
         maps["csf"] = fractions["csf"]
     subject = Subject(
         fit.sh if bias is None else fit.sh / bias[:, None].astype(np.float32),
         fit.mask,
         fit.affine,
+        scalars["b0"],
         maps,
         np.asfortranarray(inverse[fit.mask]),
         np.ascontiguousarray(warp),
