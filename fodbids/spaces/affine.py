@@ -15,7 +15,7 @@ from fodbids.spaces.filters import box, gaussian
 from fodbids.spaces.reorient import reorientation
 from fodbids.spaces.sampling import counted, interpolate, pull
 
-_SAMPLES, _BLURRED_SAMPLES = 20_000, 6000
+_SAMPLES = 20_000
 _KNOTS = 8
 _BLURS = (1 / 8, 1 / 16, 1 / 32, 0.0)  # Gaussian sigmas, as shares of the object's radius
 
@@ -55,7 +55,6 @@ def register(
             moving_affine,
             from_matvec(radius * np.eye(3), centre),
             ignored,
-            _BLURRED_SAMPLES if blur else _SAMPLES,
         )
         starts = [level.descend(start, _RIGID) for start in starts]
         if kind == "affine":
@@ -102,12 +101,11 @@ class _Level:
         moving_affine: np.ndarray,
         frame: np.ndarray,
         ignored: np.ndarray | None,
-        samples: int,
     ) -> None:
         random = np.random.default_rng(0)
         near = np.argwhere(box(fixed[..., -1] > 0, 3) > 0)
         # Off-grid samples keep interpolation from favouring transforms that align the grids.
-        chosen = near[np.sort(random.integers(len(near), size=samples))]
+        chosen = near[np.sort(random.integers(len(near), size=_SAMPLES))]
         voxels = chosen + random.uniform(-0.5, 0.5, chosen.shape)
         local = apply_affine(np.linalg.inv(frame) @ fixed_affine, voxels)
         self.points = np.column_stack([local, np.ones(len(local))])

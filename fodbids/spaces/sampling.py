@@ -67,7 +67,7 @@ def _cell(position: Any, size: int, stride: Any) -> tuple[Any, Any, np.float32]:
 @njit(cache=True, nogil=True)
 def _trilinear(volume: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     values, flat = np.empty((len(voxels), volume.shape[3]), np.float32), volume.ravel()
-    channels = uint64(volume.shape[3])
+    channels: Any = uint64(volume.shape[3])
     row = uint64(volume.shape[2]) * channels
     plane = uint64(volume.shape[1]) * row
     for n in range(len(voxels)):

@@ -102,6 +102,10 @@ Descoteaux, M.; Angelino, E.; Fitzgibbons, S.; Deriche, R.
 Regularized, fast, and robust analytical Q-ball imaging
 Magnetic Resonance in Medicine | 58 | 497-510 | 2007
 
+Fonov, V.; Evans, A. C.; Botteron, K.; others
+Unbiased average age-appropriate atlases for pediatric studies
+NeuroImage | 54 | 313-327 | 2011
+
 Freedman, D.; Lane, D.
 A nonstochastic interpretation of reported significance levels
 Journal of Business and Economic Statistics | 1 | 292-298 | 1983
@@ -143,6 +147,10 @@ Medical Physics | 46 | 3101-3116 | 2019
 Raffelt, D.; Tournier, J.-D.; Crozier, S.; Connelly, A.; Salvado, O.
 Reorientation of fiber orientation distributions using apodized point spread functions
 Magnetic Resonance in Medicine | 67 | 844-855 | 2012
+
+Rheault, F.; St-Onge, E.; Sidhu, J.; others
+Bundle-specific tractography with incorporated anatomical and orientational priors
+NeuroImage | 186 | 382-398 | 2019
 
 Rokem, A.; Yeatman, J. D.; Pestilli, F.; others
 Evaluating the accuracy of diffusion MRI models in white matter
@@ -188,5 +196,13 @@ Proceedings of SPIE | 12464 | 124640W | 2023
 Yarkoni, T.; Markiewicz, C. J.; de la Vega, A.; others
 PyBIDS: Python tools for BIDS datasets
 Journal of Open Source Software | 4 | 1294 | 2019
+
+Yeatman, J. D.; Dougherty, R. F.; Myall, N. J.; Wandell, B. A.; Feldman, H. M.
+Tract profiles of white matter properties: automating fiber-tract quantification
+PLoS ONE | 7 | e49790 | 2012
+
+Yeh, F.-C.; Wedeen, V. J.; Tseng, W.-Y. I.
+Generalized q-sampling imaging
+IEEE Transactions on Medical Imaging | 29 | 1626-1635 | 2010
 """
 REFERENCES = tuple(map(_parse, _WORKS.split("\n\n")))
