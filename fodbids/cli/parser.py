@@ -25,7 +25,7 @@ from fodbids.settings import (
 LEVELS = ("participant", "group")
 
 _EPILOG = """other commands, each with its own --help:
-  fodbids demo OUT      run on a phantom and a small real scan
+  fodbids demo OUT      run on a simulated brain, a phantom and a small real scan
   fodbids train         train or fine-tune a network
   fodbids benchmark     compare the estimators
   fodbids microscopy    orientation distributions from 3D microscopy"""

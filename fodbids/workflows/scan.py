@@ -157,7 +157,7 @@ def _add_anatomy(
         anatomy.inputs.inputnode.lesion_file = files.lesion
         offered.append("lesion_file")
     for part in parts:
-        if taken := [name for name in offered if hasattr(part.inputs.inputnode, name)]:
+        if taken := [name for name in offered if name in part.get_node("inputnode").inputs.get()]:
             workflow.connect([(anatomy, part, _same(taken))])
     return anatomy
 

@@ -199,9 +199,10 @@ def test_a_sloppy_run_is_short_and_marked_and_its_resources_are_logged(study):
 
 
 def test_the_demo_finds_the_phantoms_fibres(tmp_path, capfd):
-    assert main(["demo", str(tmp_path), "--models", "csd", "--streamlines", "300"]) == 0
+    flags = ["--participant-label", "phantom", "real", "--models", "deep", "--streamlines", "300"]
+    assert main(["demo", str(tmp_path), *flags]) == 0
     shown = capfd.readouterr().out
-    assert float(shown.partition("within ")[2].split()[0]) < 8
+    assert float(shown.partition("within ")[2].split()[0]) < 4
     assert (tmp_path / "derivatives" / "sub-real.html").exists()
 
 

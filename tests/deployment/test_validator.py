@@ -45,7 +45,8 @@ def test_without_the_validator_there_is_no_verdict(bids_dir, monkeypatch):
 
 
 def test_the_demo_reads_and_writes_valid_bids(tmp_path):
-    flags = ["--models", "csd", "--sloppy", "--no-report"]
+    flags = ["--models", "csd", "--sloppy", "--no-report", "--output-spaces", "T1w"]
+    flags += ["--participant-label", "simulated", "--bundles", "CST", "FMinor"]
     subprocess.run([sys.executable, "-m", "fodbids", "demo", tmp_path, *flags], check=True)
     assert validator_errors(tmp_path / "bids") == []
     assert validator_errors(tmp_path / "derivatives") == []
