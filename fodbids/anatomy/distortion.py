@@ -38,17 +38,27 @@ class Unwarping:
     @property
     def doubt(self) -> str | None:
         """A clause on why it must not be applied, if it must not."""
-        best = int(np.argmax(self.gains))
         if not self.before.is_sound:
-            return "the image does not match the scan"
-        if self.gains[best] > max(self.gains[self.axis], 0) + _OTHER_AXIS_MARGIN:
+            return "that image does not match the scan"
+        if (likelier := self._likelier_axis) is not None:
             return (
-                f"the scan seems distorted along its axis {'ijk'[best]}, not {'ijk'[self.axis]}; "
-                "check its phase encoding"
+                f"the scan seems distorted along its axis {'ijk'[likelier]}, not "
+                f"{'ijk'[self.axis]}; check its phase encoding"
             )
-        if self.after.likeness < self.before.likeness + _LEAST_GAIN:
-            return "the scan fits the image no better for it, so it has little distortion"
-        return None
+        return "the scan fits that image no better for it" if self.is_slight else None
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether all that is wrong with it is that the scan has too little distortion to show."""
+        gain = self.after.likeness - self.before.likeness
+        return self.before.is_sound and self._likelier_axis is None and gain < _LEAST_GAIN
+
+    @property
+    def _likelier_axis(self) -> int | None:
+        best = int(np.argmax(self.gains))
+        return (
+            best if self.gains[best] > max(self.gains[self.axis], 0) + _OTHER_AXIS_MARGIN else None
+        )
 
 
 def unwarp(scan: Contrasts, anatomy: Anatomical, axis: int) -> Unwarping:

@@ -14,6 +14,7 @@ from fodbids.allocation import allocated_cpus
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.inputs.reading.settings import ReadSettings
+from fodbids.settings import CorrectionSettings, require_choice
 
 PathLike = str | os.PathLike[str]
 ImageLike = PathLike | SpatialImage | NDArray
@@ -21,6 +22,8 @@ ImageLike = PathLike | SpatialImage | NDArray
 _KEYWORDS = {
     "shell": "shells",
     "models": "model",
+    "anat": "anat",
+    "use-syn-sdc": "use_syn_sdc",
     **{
         name.replace("_", "-"): name
         for name in (*ReadSettings.__dataclass_fields__, "model_file", "response")
@@ -91,3 +94,17 @@ def advising_keywords() -> Iterator[None]:
     except InputError as error:
         error.args = (in_keywords(str(error)),)
         raise
+
+
+def correction_settings(
+    ignore: Sequence[str], use_syn_sdc: bool | str, denoise_method: str, unringing_method: str
+) -> CorrectionSettings:
+    """From the keywords that are named after the flags."""
+    if isinstance(use_syn_sdc, str):
+        require_choice("use_syn_sdc", use_syn_sdc, ("error", "warn"))
+    return CorrectionSettings(
+        ignore=(ignore,) if isinstance(ignore, str) else tuple(ignore),
+        denoise=denoise_method,
+        unring=unringing_method,
+        syn_sdc=use_syn_sdc if isinstance(use_syn_sdc, str) else "error" if use_syn_sdc else None,
+    )

@@ -14,12 +14,14 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.api.arguments import (
     GradientTable,
     ImageLike,
     PathLike,
     Reading,
     advising_keywords,
+    correction_settings,
     in_keywords,
     read_settings,
     workers_for,
@@ -110,6 +112,10 @@ def correct(
     ignore: Sequence[str] = (),
     nprocs: int | None = None,
     mask: ImageLike | None = None,
+    anat: ImageLike | None = None,
+    use_syn_sdc: bool | str = False,
+    denoise_method: str = "none",
+    unringing_method: str = "none",
     **reading: Unpack[Reading],
 ) -> CorrectionResult:
     """Correct a raw scan for motion, eddy currents, slice dropout, drift and distortion.
@@ -144,6 +150,15 @@ def correct(
         Threads to use. None and -1 mean all that are allocated. The result does not depend on it.
     mask : path, nibabel image or (X, Y, Z) array, optional
         Taken so that one set of keywords serves `fodbids.fit` too. The whole image is corrected.
+    anat : path or nibabel image, optional
+        A T1w or T2w image of the same head. A lesion mask beside a path is found as by the command.
+    use_syn_sdc : bool or "warn", default False
+        Undo distortion with `anat` if no field is measured. With "warn", the lack of that
+        image or of the phase-encoding axis is no error.
+    denoise_method : {"none", "mppca"}, default "none"
+        Denoise before the correction.
+    unringing_method : {"none", "gibbs"}, default "none"
+        Remove Gibbs ringing before the correction.
     **reading
         How the scan is read, such as `b0_threshold`; see the other parameters of `fodbids.fit`.
 
@@ -176,21 +191,21 @@ def correct(
         raise InputError(f"readout_time must be in seconds, between 0 and 1, not {readout_time}")
     said = {"PhaseEncodingDirection": phase_encoding, "TotalReadoutTime": readout_time}
     given = Given(dwi, bvals, bvecs, mask, affine)
-    images = {"reverse": reverse, "fieldmap": fieldmap, "magnitude": magnitude}
+    steps = correction_settings(ignore, use_syn_sdc, denoise_method, unringing_method)
+    images = {"reverse": reverse, "fieldmap": fieldmap, "magnitude": magnitude, "anat": anat}
     with tempfile.TemporaryDirectory() as folder:
-        corrected = correct_scan(
-            given,
-            read_settings(reading, bvals),
-            (ignore,) if isinstance(ignore, str) else ignore,
-            workers_for(nprocs),
-            Extras(
-                {key: value for key, value in said.items() if value},
-                *(
-                    _file(image, Path(folder, f"{name}.nii"), given)
-                    for name, image in images.items()
-                ),
-            ),
+        files = {
+            name: _file(one, Path(folder, f"{name}.nii"), given) for name, one in images.items()
+        }
+        extras = Extras(
+            {key: value for key, value in said.items() if value},
+            files["reverse"],
+            files["fieldmap"],
+            files["magnitude"],
+            AnatomyFiles.of(files["anat"]) if files["anat"] else None,
         )
+        settings, workers = read_settings(reading, bvals), workers_for(nprocs)
+        corrected = correct_scan(given, settings, steps.ignore, workers, extras, steps)
     series = corrected.series
     warnings = tuple(map(in_keywords, (*series.findings.warnings, *corrected.warnings)))
     for warning in warnings:

@@ -15,9 +15,11 @@ from fodbids.exit_codes import ExitCode
 from fodbids.settings import (
     CORRECTIONS,
     DEFAULT_MODEL,
+    DENOISERS,
     PEAK_METHODS,
     TRACKERS,
     TRACT_FORMATS,
+    UNRINGERS,
     PeakSettings,
     TrackSettings,
 )
@@ -59,7 +61,7 @@ def build_parser() -> Parser:
     for title, fill in (
         ("choosing runs", selection_flags),
         ("reading a scan", reading_flags),
-        ("correcting raw scans", correction_flags),
+        ("correcting raw scans", _correction),
         ("the anatomical image", anatomy_flags),
         ("models and peaks", _models),
         ("tractography, bundles and connectomes", _tractography),
@@ -166,6 +168,14 @@ def correction_flags(add: FlagGroup) -> None:
         CORRECTIONS,
         f"leave out any of {', '.join(CORRECTIONS)}",
         metavar="STEP",
+    )
+
+
+def _correction(add: FlagGroup) -> None:
+    correction_flags(add)
+    add.value("--denoise-method", "correction.denoise", DENOISERS, "DIPY's MP-PCA (default: none)")
+    add.value(
+        "--unringing-method", "correction.unring", UNRINGERS, "DIPY's Gibbs removal (default: none)"
     )
 
 

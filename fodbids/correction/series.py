@@ -8,20 +8,24 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
+from fodbids.anatomy.imitation import Contrasts
 from fodbids.core.frames import image_axes
 from fodbids.core.parallel import Workers
-from fodbids.core.scan import Gradients
+from fodbids.core.scan import Gradients, unmask
+from fodbids.core.tensor import fit_tensors, tensor_shells
 from fodbids.correction import evidence, support
 from fodbids.correction.gain import Gains, estimate_gains, is_gain, volume_levels
 from fodbids.correction.geometry import Body
 from fodbids.correction.resampling import Distortion, resample
 from fodbids.correction.runs import Movement, align_runs, estimate_movement, mismatch
+from fodbids.correction.susceptibility.field import Field
 from fodbids.correction.view import fill_unseen
 from fodbids.inputs.checks.levels import listing
 from fodbids.settings import CORRECTIONS, CorrectionSettings
 
 _STILL = 0.15  # voxels; a volume that nowhere moved further is not interpolated
 _MOST_AVERAGED = 12
+_MOST_FOR_A_TENSOR = 40
 _MOST_MISMATCH = 0.15  # between merged runs
 _THROUGH_PLANE = 0.4  # slices; a move across them that cannot be undone is then a warning
 
@@ -35,6 +39,7 @@ class Acquisition:
     seconds : the total readout time, signed by the polarity of phase encoding.
     measure : given the run's mean b=0 volume, returns the off-resonance in Hz on its grid, or None.
     polarity : the direction of phase encoding, only to tell whether merged runs differ in it.
+    unwarp : given the run's contrasts, returns a field in place of one that was not measured.
     """
 
     phase_axis: int | None = None
@@ -42,6 +47,7 @@ class Acquisition:
     seconds: float | None = None
     measure: Callable[[np.ndarray], np.ndarray | None] | None = None
     polarity: str = ""
+    unwarp: Callable[[Contrasts], Field] | None = None
 
 
 @dataclass(eq=False)
@@ -132,6 +138,9 @@ def correct_series(
             _estimate(data, body, local, part == number, acquisitions[number], steps, quiet)
             for number in np.unique(part)
         ]
+        if all(run.hz is None for run in runs):
+            for run in runs:
+                _unwarp(data, body, affine, gradients, run, result)
         _join(data, body, runs, result)
         _describe(body, axes, runs, result)
         unseen = _resample(data, body, runs, workers)
@@ -181,6 +190,32 @@ def _mean(data: np.ndarray, body: Body, run: _Run, b: int) -> np.ndarray:
     matrices = body.in_voxels(run.movement.shears @ run.movement.rigid)
     own = data[..., run.volumes]
     return np.mean([resample(own[..., n], matrices[n], distortion)[0] for n in chosen], 0)
+
+
+def _unwarp(
+    data: np.ndarray,
+    body: Body,
+    affine: np.ndarray,
+    gradients: Gradients,
+    run: _Run,
+    result: Correction,
+) -> None:
+    """Give a run the field that its acquisition finds from its tensor maps, free of motion."""
+    if not run.acquisition.unwarp or 0 not in run.shells:
+        return
+    own, table = data[..., run.volumes], gradients.take(np.arange(data.shape[3])[run.volumes])
+    weighted = np.flatnonzero(np.isin(run.shells, tensor_shells(table)))
+    chosen = [np.argmin(run.shells), *weighted[:: -(-len(weighted) // _MOST_FOR_A_TENSOR)]]
+    matrices = body.in_voxels(run.movement.shears @ run.movement.rigid)
+    near = ndimage.maximum_filter(body.mask, 7)
+    signal = [_mean(data, body, run, 0)[near]]
+    signal += [resample(own[..., n], matrices[n], None)[0][near] for n in chosen[1:]]
+    tensors = fit_tensors(np.transpose(signal), table.take(np.array(chosen)))
+    b0, fa, md = (unmask(values, near) for values in (signal[0], tensors.fa, tensors.md))
+    found = run.acquisition.unwarp(Contrasts.of(b0, fa, md, body.mask, affine))
+    if found.hz is not None and found.encoding:
+        run.hz, run.acquisition = found.hz, replace(run.acquisition, seconds=found.encoding.seconds)
+        result.steps += ["fieldmaps"] * ("fieldmaps" not in result.steps)
 
 
 def _join(data: np.ndarray, body: Body, runs: list[_Run], result: Correction) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from nipype.interfaces.base import File, traits
 from nipype.utils.filemanip import hash_infile, md5
 
+from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.core.parallel import Workers
 from fodbids.correction.preprocessing.acquisition import Extras, files_beside
 from fodbids.correction.preprocessing.files import write_corrected
@@ -15,7 +16,7 @@ from fodbids.interfaces.prepare import ScanInputSpec, ScanStep
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.naming import RunNames
 from fodbids.io.text import read_json
-from fodbids.settings import CORRECTIONS
+from fodbids.settings import CORRECTIONS, CorrectionSettings
 
 
 class _CorrectInputSpec(ScanInputSpec):
@@ -24,6 +25,9 @@ class _CorrectInputSpec(ScanInputSpec):
     fieldmap_file = File(exists=True, desc="an off-resonance map, by default in Hz")
     magnitude_file = File(exists=True, desc="an anatomical image on the field map's grid")
     ignore = traits.List(traits.Enum(*CORRECTIONS), usedefault=True, desc="steps to leave out")
+    options = traits.Instance(CorrectionSettings, desc="for the steps that are off by default")
+    anat_file = File(desc="a T1w or T2w image, for `syn_sdc`")
+    lesion_file = File(desc="a mask in that image's frame")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list, str]:
         """nipype's hash of the inputs, joined with that of the files which they lead to."""
@@ -54,12 +58,16 @@ class Correct(ScanStep):
     output_spec = _CorrectOutputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
-        metadata = self.path("metadata_file")
+        metadata, anat = self.path("metadata_file"), self.path("anat_file")
         extras = Extras(
             read_json(metadata) if metadata else {},
-            *(self.path(f"{name}_file") for name in ("reverse", "fieldmap", "magnitude")),
+            self.path("reverse_file"),
+            self.path("fieldmap_file"),
+            self.path("magnitude_file"),
+            anatomy=AnatomyFiles(anat, self.path("lesion_file")) if anat else None,
         )
-        corrected = correct_scan(*self.scan_source(), self.inputs.ignore, workers, extras)
+        options = self.inputs.options or None
+        corrected = correct_scan(*self.scan_source(), self.inputs.ignore, workers, extras, options)
         uris = list(self.inputs.uris)
         if uris and (run := self.inputs.run) and run.dataset:
             dataset = {uris[0].split(":")[1]: run.dataset}

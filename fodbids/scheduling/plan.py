@@ -120,7 +120,8 @@ class Task:
         inputs: list[object] = [self.run, self.plan.read, self.plan.settings.response]
         inputs.append(self.anatomy)
         if self.corrects:
-            inputs.append(ignore := sorted(self.plan.settings.correction.ignore))
+            steps = self.plan.settings.correction
+            inputs += [ignore := sorted(steps.ignore), replace(steps, ignore=())]
             with suppress(InputError):  # It is reported when the run is corrected.
                 inputs.append(() if "fieldmaps" in ignore else fieldmap_files(self.run))
         return digest(code_digest(), portable(inputs, self.run.dataset))

@@ -73,7 +73,8 @@ def publish(
         if not (shared.complete and own.complete):  # The next command will try again.
             record.models[model]["Fingerprint"].pop("Uses", None)
     corrections = [record.content["Correction"]] if task.corrects else []
-    methods = describe_scan(task.plan.settings, task.run.preprocessed, corrections)
+    aligned = bool(task.anatomy) and not record.content.get("Anatomy", {}).get("Reason")
+    methods = describe_scan(task.plan.settings, task.run.preprocessed, corrections, aligned)
     record.save_used(task.fingerprint(), methods)
 
 

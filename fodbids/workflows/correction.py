@@ -5,14 +5,14 @@ from typing import Unpack
 
 from nipype.pipeline import Workflow
 
-from fodbids.api.arguments import Reading, advising_keywords, read_settings
+from fodbids.api.arguments import Reading, advising_keywords, correction_settings, read_settings
 from fodbids.interfaces.correction import Correct
-from fodbids.settings import CorrectionSettings
 from fodbids.workflows.nodes import fields_node, step_node
 
 _INPUTS = (
     *("dwi_file", "bval_file", "bvec_file", "mask_file", "run"),
     *("metadata_file", "reverse_file", "fieldmap_file", "magnitude_file"),
+    *("anat_file", "lesion_file"),
 )
 _OUTPUTS = (
     "dwi_file",
@@ -30,6 +30,9 @@ def init_correction_wf(
     name: str = "correction_wf",
     ignore: Sequence[str] = (),
     omp_nthreads: int = 1,
+    use_syn_sdc: bool | str = False,
+    denoise_method: str = "none",
+    unringing_method: str = "none",
     **reading: Unpack[Reading],
 ) -> Workflow:
     """Build a workflow that corrects a raw scan as the command does.
@@ -44,6 +47,13 @@ def init_correction_wf(
         Steps to leave out.
     omp_nthreads : int, default 1
         Threads that the correction may use.
+    use_syn_sdc : bool or "warn", default False
+        Undo distortion with `anat_file` if no field is measured. With "warn", the lack of that
+        image or of the phase-encoding axis is no error.
+    denoise_method : {"none", "mppca"}, default "none"
+        Denoise before the correction.
+    unringing_method : {"none", "gibbs"}, default "none"
+        Remove Gibbs ringing before the correction.
     **reading
         How the scan is read, such as `b0_threshold`; see the other parameters of `fodbids.fit`.
 
@@ -69,6 +79,8 @@ def init_correction_wf(
         Optional: b=0 volumes of opposite phase encoding.
     fieldmap_file, magnitude_file
         Optional: a field map, in Hz unless its sidecar says otherwise, and an image on its grid.
+    anat_file, lesion_file
+        For `use_syn_sdc`: a T1w or T2w image, and optionally a mask of voxels to leave out.
     mask_file
         Optional: it refers to the corrected scan, and is only checked here.
     run
@@ -93,8 +105,8 @@ def init_correction_wf(
     >>> workflow.base_dir = "work"
     >>> graph = workflow.run()
     """
-    steps = CorrectionSettings(ignore=(ignore,) if isinstance(ignore, str) else tuple(ignore))
-    correct = Correct(settings=read_settings(reading), ignore=list(steps.ignore))
+    steps = correction_settings(ignore, use_syn_sdc, denoise_method, unringing_method)
+    correct = Correct(settings=read_settings(reading), ignore=list(steps.ignore), options=steps)
     node = step_node(correct, "correct", "correcting", omp_nthreads)
     workflow = Workflow(name)
     workflow.connect(

@@ -42,10 +42,7 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
     workflow, uris = Workflow("scan_wf", base_dir=str(task.scratch)), task.uris
     workflow.add_nodes([fod := _fod_wf(task, models)])
     if task.corrects:
-        correction = init_correction_wf(
-            ignore=settings.correction.ignore, omp_nthreads=plan.threads, **settings.read
-        )
-        correction.inputs.inputnode.run = task.run
+        correction = _correction_wf(task)
         workflow.connect([(_stamped(correction, task, uris), fod, _same(_CORRECTED))])
         uris = [bids_uri(CorrectedNames.of(task.names).dwi, {"": settings.output_dir})]
     else:
@@ -76,6 +73,28 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
                 workflow.connect([(anatomy, part, _same(["inverse_transform_file"]))])
                 _feed_products(workflow, part, model)
     return workflow
+
+
+def _correction_wf(task: Task) -> Workflow:
+    settings, steps = task.plan.settings, task.plan.settings.correction
+    correction = init_correction_wf(
+        ignore=steps.ignore,
+        use_syn_sdc=steps.syn_sdc or False,
+        denoise_method=steps.denoise,
+        unringing_method=steps.unring,
+        omp_nthreads=task.plan.threads,
+        **settings.read,
+    )
+    correction.inputs.inputnode.run = task.run
+    if task.anatomy:
+        _give(correction, task.anatomy)
+    return correction
+
+
+def _give(part: Workflow, files: AnatomyFiles) -> None:
+    part.inputs.inputnode.anat_file = files.image
+    if files.lesion:
+        part.inputs.inputnode.lesion_file = files.lesion
 
 
 def _fod_wf(task: Task, models: Sequence[str]) -> Workflow:
@@ -149,14 +168,11 @@ def _add_anatomy(
 ) -> Workflow:
     """Every part that takes its transform, or a lesion, is given them."""
     parts, anatomy = _parts(workflow), _stamped(init_anatomy_wf(), task, uris)
-    anatomy.inputs.inputnode.anat_file = files.image
+    _give(anatomy, files)
     anatomy.inputs.anatomy.anat_uri = bids_uri(files.image, task.plan.datasets)
     workflow.connect([(fod, anatomy, _same([*_CONTRASTS, "md_file"]))])
-    offered = ["transform_file"]
-    if files.lesion:
-        anatomy.inputs.inputnode.lesion_file = files.lesion
-        offered.append("lesion_file")
-    for part in parts:
+    offered = ["transform_file", "lesion_file"] if files.lesion else ["transform_file"]
+    for part in (part for part in parts if part.name != "correction_wf"):
         if taken := [name for name in offered if name in part.get_node("inputnode").inputs.get()]:
             workflow.connect([(anatomy, part, _same(taken))])
     return anatomy

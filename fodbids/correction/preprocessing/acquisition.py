@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.correction.fieldmaps.metadata import (
     DIRECTIONS,
     encoding_of,
@@ -29,12 +30,14 @@ class Extras:
         they lie beside it; otherwise it is taken as the scan's mirror in all but polarity.
     fieldmap, magnitude : an off-resonance map, in Hz unless a sidecar beside it has other `Units`,
         and an anatomical image on its grid.
+    anatomy : the head's T1w or T2w image. It serves a scan from a dataset too.
     """
 
     metadata: Mapping[str, Any] = field(default_factory=dict)
     reverse: Path | None = None
     fieldmap: Path | None = None
     magnitude: Path | None = None
+    anatomy: AnatomyFiles | None = None
 
 
 def sidecar_beside(image: Any) -> dict[str, Any]:

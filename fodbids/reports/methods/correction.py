@@ -3,11 +3,16 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from fodbids.settings import CORRECTIONS
+from fodbids.settings import CORRECTIONS, CorrectionSettings
 
 _FIELDS = {
-    True: "images of opposite phase encoding (Andersson et al. 2003)",
-    False: "a gradient-echo field map (Jezzard and Balaban 1995)",
+    "opposite phase encoding": "images of opposite phase encoding (Andersson et al. 2003)",
+    "field map": "a gradient-echo field map (Jezzard and Balaban 1995)",
+    "anatomical image": "an anatomical image, by registration along the phase-encoding axis",
+}
+_CLEANED = {
+    "denoise": "The raw volumes were denoised by MP-PCA (Veraart et al. 2016).",
+    "unring": "Gibbs ringing was removed by local subvoxel shifts (Kellner et al. 2016).",
 }
 _REGISTERED = {
     "motion": "head motion",
@@ -15,14 +20,22 @@ _REGISTERED = {
 }
 
 
-def describe_correction(ignore: Collection[str], done: Sequence[Mapping[str, Any]]) -> list[str]:
+def describe_correction(
+    ignore: Collection[str],
+    done: Sequence[Mapping[str, Any]],
+    options: CorrectionSettings | None = None,
+) -> list[str]:
     """Sentences on what the QC entries say was `done`; without any, on what will be tried."""
-    per_run = [set(entry["Steps"]) for entry in done] or [set(CORRECTIONS) - set(ignore)]
+    options = options or CorrectionSettings()
+    fields = [*_FIELDS][:2] * ("fieldmaps" not in ignore) + [*_FIELDS][2:] * bool(options.syn_sdc)
+    tried = {*CORRECTIONS} - {*ignore} | {s for s in _CLEANED if getattr(options, s) != "none"}
+    per_run = [set(entry["Steps"]) for entry in done] or [tried | {"fieldmaps" for _ in fields}]
     steps, sentences = set.union(*per_run), []
     if not steps:
         return ["The images were raw, and none of the corrections was applied to them."]
     if not done or steps != set.intersection(*per_run):
         sentences.append("Each raw scan had those of these corrections that its data supported.")
+    sentences += [text for step, text in _CLEANED.items() if step in steps]
     if registered := " and ".join(text for step, text in _REGISTERED.items() if step in steps):
         sentences.append(
             f"To estimate {registered}, each volume was registered to a Gaussian-process "
@@ -39,10 +52,8 @@ def describe_correction(ignore: Collection[str], done: Sequence[Mapping[str, Any
         sentences.append("Signal drift and steps in gain were divided out (after Vos et al. 2017).")
     if "fieldmaps" in steps:
         methods = [(entry.get("Susceptibility") or {}).get("Method") for entry in done]
-        opposed = {method == "opposite phase encoding" for method in methods if method} or {
-            *_FIELDS
-        }
-        origin = " or ".join(text for kind, text in _FIELDS.items() if kind in opposed)
+        used = {m if m in _FIELDS else "field map" for m in methods if m} or {*fields}
+        origin = " or ".join(text for kind, text in _FIELDS.items() if kind in used)
         sentences.append(f"Susceptibility distortion was estimated from {origin}.")
     if steps & {"motion", "eddy", "fieldmaps"}:
         sentences.append(

@@ -131,6 +131,10 @@ Karimi, D.; Vasung, L.; Jaimes, C.; Machado-Rivas, F.; Warfield, S. K.; Gholipou
 Learning to estimate the fiber orientation distribution function from diffusion-weighted MRI
 NeuroImage | 239 | 118316 | 2021
 
+Kellner, E.; Dhital, B.; Kiselev, V. G.; Reisert, M.
+Gibbs-ringing artifact removal based on local subvoxel-shifts
+Magnetic Resonance in Medicine | 76 | 1574-1581 | 2016
+
 Koppers, S.; Merhof, D.
 Direct estimation of fiber orientations using deep learning in diffusion imaging
 International Workshop on Machine Learning in Medical Imaging | | 53-60 | 2016
@@ -180,6 +184,10 @@ Tristán-Vega, A.; Westin, C.-F.; Aja-Fernández, S.
 Estimation of fiber orientation probability density functions in high angular resolution \
 diffusion imaging
 NeuroImage | 47 | 638-650 | 2009
+
+Veraart, J.; Novikov, D. S.; Christiaens, D.; Ades-Aron, B.; Sijbers, J.; Fieremans, E.
+Denoising of diffusion MRI using random matrix theory
+NeuroImage | 142 | 394-406 | 2016
 
 Vos, S. B.; Tax, C. M. W.; Luijten, P. R.; Ourselin, S.; Leemans, A.; Froeling, M.
 The importance of correcting for signal drift in diffusion MRI

@@ -34,11 +34,15 @@ _TRACKERS = {
 
 
 def describe_scan(
-    settings: Settings, preprocessed: bool | None, corrections: Sequence[Mapping[str, Any]] = ()
+    settings: Settings,
+    preprocessed: bool | None,
+    corrections: Sequence[Mapping[str, Any]] = (),
+    aligned: bool = False,
 ) -> str:
     """The paragraph on what all models share. `preprocessed` is None if the runs differ.
 
-    `corrections` are the runs' QC entries, if they have been corrected already.
+    `corrections` are the runs' QC entries, if they have been corrected already. `aligned` says
+    that an anatomical image was used.
     """
     sentences = [
         f"Diffusion MRI was processed with fodbids {__version__}, which is built on Nipype "
@@ -49,11 +53,18 @@ def describe_scan(
         which = "The" if preprocessed else "Some"
         sentences.append(f"{which} images had been preprocessed by another pipeline.")
     if not preprocessed and settings.correction.enabled:
-        sentences += describe_correction(settings.correction.ignore, corrections)
+        sentences += describe_correction(
+            settings.correction.ignore, corrections, settings.correction
+        )
     elif not preprocessed:
         sentences.append(
             f"The {'others' if preprocessed is None else 'images'} were raw: they were not "
             "corrected for motion, eddy currents or susceptibility distortion."
+        )
+    if settings.anatomical_spaces or aligned:
+        sentences.append(
+            "The anatomical image was aligned rigidly with an imitation of it that was made from "
+            "the b=0, FA and MD maps."
         )
     if shells := settings.read.get("shells"):
         sentences.append(
