@@ -4,6 +4,7 @@
     python workflows/speed.py sub-01_dwi.nii.gz --nprocs 2 [--mask MASK] [--tile 10]
     python workflows/speed.py sub-01_dwi.nii.gz --correction peer [--reverse EPI]
     python workflows/speed.py sub-01_dwi.nii.gz --correction command [--tile 10]
+    python workflows/speed.py sub-01_dwi.nii.gz --bundles
 
 Needs Linux, MRtrix3 on the PATH and an idle machine. Both tools get the same mask, and the CSD
 fits the same shell and response. MRtrix3's steps read and write uncompressed files. Those of
@@ -15,6 +16,7 @@ It runs with --no-correction, as MRtrix3's chain corrects nothing.
 beside `unpile` (pip install unpile), for which the scan's sidecar must lie beside it.
 --correction command times the default command beside --no-correction, and with --tile on a
 finer grid and on a longer series.
+--bundles times the default command with and without that flag, and needs no MRtrix3.
 """
 
 import argparse
@@ -191,14 +193,16 @@ def write_dataset(root: Path, scan: Scan, args: argparse.Namespace, tiles: int) 
     return root
 
 
-def time_command(root: Path, args: argparse.Namespace, cache: Path, corrects: bool = False) -> Cost:
+def time_command(
+    root: Path, args: argparse.Namespace, cache: Path, corrects: bool = False, *more: str
+) -> Cost:
     """The participant level, into new output and work folders."""
     folder = Path(tempfile.mkdtemp(dir=root))
     flags = f"-w work --models {args.model} --nprocs {args.nprocs} --streamlines {args.streamlines}"
     words = [args.fodbids, root / "bids", "out", "participant"]
     words += ["--mask", root / "mask.nii"] * (root / "mask.nii").exists()
     words += ["--no-correction"] * (not corrects)
-    return command(*words, *flags.split(), folder=folder, NUMBA_CACHE_DIR=str(cache))
+    return command(*words, *flags.split(), *more, folder=folder, NUMBA_CACHE_DIR=str(cache))
 
 
 def compare(args: argparse.Namespace, folder: Path) -> None:
@@ -323,6 +327,20 @@ def compare_correction(args: argparse.Namespace, folder: Path) -> None:
         row(f"{args.tile} times the {what}", "the scan itself", whole, own)
 
 
+def compare_bundles(args: argparse.Namespace, folder: Path) -> None:
+    """Time what --bundles adds to the default command, registration and report included."""
+    run = partial(time_command, write_raw_dataset(folder, args), args, folder / "numba", True)
+    run("--bundles")  # compiles the kernels
+    plain, named = (
+        sorted((run(*flags) for _ in range(3)), key=lambda cost: cost.wall)[1]
+        for flags in ((), ("--bundles",))
+    )
+    added = Cost(named.wall - plain.wall, named.cpu - plain.cpu)
+    print(f"{args.nprocs} threads. Medians of three: wall seconds, with CPU seconds in brackets.\n")
+    print("| Default command | With `--bundles` | Added | Peak memory |\n|---|---|---|---|")
+    print(f"| {plain} | {named} | {added} | {named.memory:.2f} GB |")
+
+
 def main() -> None:
     """Read the command line."""
     parser = argparse.ArgumentParser(
@@ -338,17 +356,21 @@ def main() -> None:
     parser.add_argument("--model", choices=("deep", "csd"), default="deep", help="of the command")
     parser.add_argument("--tile", type=int, default=1, help="also run on this many joined copies")
     parser.add_argument("--correction", choices=("peer", "command"), help="time the correction")
+    parser.add_argument("--bundles", action="store_true", help="time the named bundles")
     file("--reverse", help="b=0 volumes of opposite phase encoding, on the scan's grid")
     args = parser.parse_args()
     stem = str(args.dwi).removesuffix(".gz").removesuffix(".nii")
     args.bval, args.bvec = args.bval or Path(f"{stem}.bval"), args.bvec or Path(f"{stem}.bvec")
     args.fodbids = shutil.which("fodbids", path=Path(sys.executable).parent) or "fodbids"
-    for program in [args.fodbids] + ["dwi2fod"] * (not args.correction):
+    measure = (
+        compare_correction if args.correction else compare_bundles if args.bundles else compare
+    )
+    for program in [args.fodbids] + ["dwi2fod"] * (measure is compare):
         if not shutil.which(program):
             parser.error(f"{program} is not on the PATH")
     with tempfile.TemporaryDirectory() as folder:
         try:
-            (compare_correction if args.correction else compare)(args, Path(folder))
+            measure(args, Path(folder))
         except InputError as error:
             sys.exit(str(error))
 
