@@ -178,7 +178,7 @@ class FitResult:
         Examples
         --------
         >>> import fodbids
-        >>> result = fodbids.fit("brain.nii.gz", "brain.bval", "brain.bvec")
+        >>> result = fodbids.fit("brain.nii.gz", "brain.bval", "brain.bvec", model="csd")
         >>> found = result.bundles(["CST"], streamlines=500)
         >>> list(found.streamlines), len(found.profiles)
         (['CST_L', 'CST_R'], 200)

@@ -1,8 +1,6 @@
 """From a command line and a preset file to checked `Settings`."""
 
 import logging
-import re
-import tomllib
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +10,7 @@ from fodbids import console
 from fodbids.allocation import allocated_cpus, allocated_memory_gb
 from fodbids.cli.parser import Parser, absolute_path, build_parser
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with
-from fodbids.io.text import read_text
+from fodbids.io.toml import read_toml
 from fodbids.settings import (
     ANATOMICAL_SPACES,
     CorrectionSettings,
@@ -79,11 +77,7 @@ def _split_spaces(spaces: Sequence[str]) -> dict[str, tuple[str, ...]]:
 def _preset_words(path: Path, parser: Parser) -> list[str]:
     """A flat TOML file as a command line. Paths in it are relative to the file."""
     with exiting_with(ExitCode.USAGE):
-        text = read_text(path) if path.stat().st_size else ""
-    try:
-        preset = tomllib.loads("\n".join(map(_plain_spaces, text.splitlines())))
-    except ValueError as error:
-        raise CommandError(f"{path}: is not valid TOML ({error})", ExitCode.USAGE) from error
+        preset = read_toml(path) if path.stat().st_size else {}
     words = []
     for key, value in preset.items():
         flag = "--" + key.replace("_", "-")
@@ -100,11 +94,6 @@ def _preset_words(path: Path, parser: Parser) -> list[str]:
         else:
             words += [flag, *map(str, values)]
     return words
-
-
-def _plain_spaces(line: str) -> str:
-    """Pasted text has no-break spaces. One inside quotes may belong to a path."""
-    return re.sub(r"""("[^"]*"|'[^']*')|\xa0""", lambda found: found[1] or " ", line)
 
 
 def _check_paths(settings: Settings) -> None:

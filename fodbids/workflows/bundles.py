@@ -58,7 +58,8 @@ def init_bundles_wf(
         Its ``inputnode`` takes these outputs of `init_fod_wf`: ``b0_file``, ``mask_file``,
         ``fa_file``, ``md_file``, ``ad_file``, ``rd_file``, and either ``fit_<model>`` or
         ``fod_<model>`` with ``maps_<model>``. If `registered`, it also takes
-        ``registration_file``, ``warp_file`` and ``inverse_warp_file`` of `init_registration_wf`.
+        ``registration_file``, ``warp_file`` and ``inverse_warp_file`` of `init_registration_wf`;
+        otherwise, optionally, that workflow's ``lesion_file``.
 
         Its ``outputnode`` gives ``tractogram_files``, one for each model, bundle and format, and
         ``table_files``, the whole bundles and the profiles of each model. Both are empty for a

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from nipype.pipeline import Workflow
 
+from fodbids.api.arguments import Reading, read_settings
 from fodbids.estimators.registry import MODELS
-from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.interfaces.estimate import Estimate
 from fodbids.interfaces.prepare import SCAN_FIELDS, Calibrate, MapTensor, ReadScan
 from fodbids.interfaces.tracking import Track
@@ -36,27 +36,63 @@ def init_fod_wf(
     tissue_rules: bool = TrackSettings.tissue_rules,
     seed: int = 0,
     omp_nthreads: int = 1,
-    **reading: Any,
+    **reading: Unpack[Reading],
 ) -> Workflow:
     """Read a scan, map its tensor and calibrate it; then fit each model and track through it.
 
-    The arguments mean what the command's flags do. `model_files` maps models to their weights,
-    and `reading` takes the fields of `ReadSettings`, such as `shells` or `bvec_convention`.
+    Parameters
+    ----------
+    name : str
+        The workflow's name.
+    models : sequence of str
+        Names as for ``--models``.
+    model_files : mapping of str to path, optional
+        Weights from ``fodbids train``, by model.
+    model_cache : str or Path, optional
+        Keeps the networks that are trained for each protocol.
+    response : str or Path, optional
+        A single-fibre response function in MRtrix3's format.
+    peak_method : {"maxima", "kmeans"}
+        How peaks are found.
+    peak_count : int
+        The most peaks of a voxel.
+    peak_threshold : float
+        Peaks below this share of the strongest are dropped.
+    tracking : {"det", "prob", "eudx", "none"}
+        The tracking algorithm.
+    streamlines : int
+        How many to keep for each model.
+    tracking_cutoff : float
+        The fODF amplitude at which a streamline stops.
+    tract_formats : sequence of str
+        Any of ``tck``, ``trk`` and ``trx``.
+    tissue_rules : bool
+        Whether a model's tissue maps, if it has any, decide where streamlines end.
+    seed : int
+        For every random draw.
+    omp_nthreads : int
+        The most threads of a step.
+    **reading
+        How the scan is read, as for `fodbids.fit`: ``shells``, ``bvec_convention`` and so on.
 
-    Inputs
-    ------
-    dwi_file, bval_file, bvec_file : the scan, already corrected.
-    mask_file : optional; without it the mask is estimated.
-    findings_file : optional, from `init_correction_wf`.
-    run : in place of these, a run that was found in a dataset.
-
-    Outputs
+    Returns
     -------
-    fod_files, peaks_files : one per model.
-    tractogram_files : one per model and format; none if `tracking` is "none".
-    mask_file, b0_file, fa_file, md_file, response_file : what the models share.
-    fod_<model>, peaks_<model>, maps_<model>, fit_<model> : one model's fODFs, peaks, list of
-        further maps, and stash. These do not wait for the other models.
+    nipype.pipeline.Workflow
+        Its ``inputnode`` takes a corrected scan as ``dwi_file``, ``bval_file`` and ``bvec_file``.
+        ``mask_file`` is optional, and so is ``findings_file`` from `init_correction_wf`.
+
+        Its ``outputnode`` gives the lists ``fod_files``, ``peaks_files`` and ``tractogram_files``.
+        The models share ``mask_file``, ``b0_file``, ``fa_file``, ``md_file``, ``ad_file``,
+        ``rd_file`` and ``response_file``. ``fod_<model>``, ``peaks_<model>``, ``maps_<model>`` (a
+        list of further maps) and ``fit_<model>`` (all of those as arrays) wait for one model only.
+
+    Examples
+    --------
+    >>> from fodbids.workflows import init_fod_wf
+    >>> workflow = init_fod_wf(models=["deep", "csd"], tracking="none")
+    >>> workflow.inputs.inputnode.dwi_file = "/data/dwi.nii.gz"
+    >>> [name for name in workflow.list_node_names() if name.startswith("fit_")]
+    ['fit_csd', 'fit_deep']
     """
     models = list(dict.fromkeys([models] if isinstance(models, str) else models))
     for model in (*models, *(model_files or ())):
@@ -74,7 +110,7 @@ def init_fod_wf(
         + ["mask_file", "b0_file", *_TENSOR, "response_file"]
         + [f"{kind}_{model}" for model in models for kind in _PER_MODEL],
     )
-    read = step_node(ReadScan(settings=ReadSettings(**reading)), "read", "reading", omp_nthreads)
+    read = step_node(ReadScan(settings=read_settings(reading)), "read", "reading", omp_nthreads)
     tensor = step_node(MapTensor(), "tensor", "fitting tensors", omp_nthreads)
     calibrate = step_node(Calibrate(**_absolute(response=response)), "calibrate", "calibrating")
     workflow.connect(

@@ -16,20 +16,33 @@ _REGISTRATION = ("registration_file", "transform_file", "warp_file", "inverse_wa
 def init_registration_wf(
     *, name: str = "registration_wf", template: str | Template, stem: str = ""
 ) -> Workflow:
-    """Register a scan nonlinearly to a template, named as for `--output-spaces`.
+    """Register a scan nonlinearly to a template.
 
-    `stem` is what precedes `space-` in file names; by default, the mask's entities.
+    Parameters
+    ----------
+    name : str
+        The workflow's name.
+    template : str
+        A template, named as for ``--output-spaces``.
+    stem : str
+        What precedes ``space-`` in file names; by default the mask's entities.
 
-    Inputs
-    ------
-    b0_file, fa_file, mask_file : on one grid, as from `init_fod_wf`.
-    lesion_file : optional; voxels to leave out, as from `init_anatomy_wf`.
-
-    Outputs
+    Returns
     -------
-    registration_file : JSON that says whether the result is `Plausible`, or else the `Reason`.
-    transform_file, warp_file, inverse_warp_file : the affine, and MRtrix3 deformation fields
-        that bring images to the template and back. They stay unset if the registration fails.
+    nipype.pipeline.Workflow
+        Its ``inputnode`` takes ``b0_file``, ``fa_file`` and ``mask_file`` of `init_fod_wf`.
+        ``lesion_file``, as from `init_anatomy_wf`, has voxels to leave out and is optional.
+
+        Its ``outputnode`` gives ``registration_file``, a JSON file that says whether the result is
+        ``Plausible``, or else the ``Reason``. ``transform_file`` is the affine. ``warp_file`` and
+        ``inverse_warp_file`` are MRtrix3 deformation fields that bring images to the template and
+        back. These three stay unset if the registration fails.
+
+    Examples
+    --------
+    >>> from fodbids.workflows import init_registration_wf
+    >>> init_registration_wf(template="MNI152NLin2009aSym").list_node_names()
+    ['inputnode', 'outputnode', 'register_MNI152NLin2009aSym']
     """
     template = find_template(template) if isinstance(template, str) else template
     workflow = Workflow(name)
@@ -55,17 +68,42 @@ def init_spaces_wf(
     stem: str = "",
     omp_nthreads: int = 1,
 ) -> Workflow:
-    """Register as `init_registration_wf` does, and take FA and each model's fODFs along.
+    """Register a scan to a template, and take FA and each model's fODFs there.
 
-    Inputs
-    ------
-    b0_file, fa_file, mask_file, fod_<model> : on one grid, as from `init_fod_wf`.
+    Parameters
+    ----------
+    name : str
+        The workflow's name.
+    template : str
+        A template, named as for ``--output-spaces``.
+    models : sequence of str
+        The models whose fODFs are given.
+    peak_method : {"maxima", "kmeans"}
+        How the peaks of the resampled fODFs are found.
+    peak_count : int
+        The most peaks of a voxel.
+    peak_threshold : float
+        Peaks below this share of the strongest are dropped.
+    seed : int
+        For every random draw.
+    stem : str
+        What precedes ``space-`` in file names; by default the mask's entities.
+    omp_nthreads : int
+        The most threads of a step.
 
-    Outputs
+    Returns
     -------
-    registration_file, transform_file, warp_file, inverse_warp_file : of the registration.
-    mask_file, fa_file : in the template.
-    fod_files, peaks_files : in the template, one per model.
+    nipype.pipeline.Workflow
+        It has the inputs and outputs of `init_registration_wf`, and also takes ``fod_<model>``. It
+        also gives, in the template, ``mask_file``, ``fa_file``, and one of ``fod_files`` and of
+        ``peaks_files`` for each model.
+
+    Examples
+    --------
+    >>> from fodbids.workflows import init_spaces_wf
+    >>> workflow = init_spaces_wf(template="MNI152NLin2009aSym", models=["csd"])
+    >>> "warp_MNI152NLin2009aSym_csd" in workflow.list_node_names()
+    True
     """
     template = find_template(template) if isinstance(template, str) else template
     models = list(dict.fromkeys([models] if isinstance(models, str) else models))

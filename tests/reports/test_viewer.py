@@ -45,6 +45,13 @@ def store(root, source):
         lines = [np.outer(np.linspace(-25, 25, 40), axis) + [0, y, 0] for y in range(-20, 20)]
         nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), tracts)
         models[model] = {"Status": "done", "Outputs": [peaks.name, tracts.name]}
+    listed = models["b"]["Bundles"] = {"Tracts": {}}
+    for side, axis in (("L", [1, 0, 0]), ("R", [0, 0, 1])):
+        path = names.bundle("b", "AF", side)
+        lines = [np.outer(np.linspace(-25, 25, 40), axis) + [0, y, 0] for y in range(-20, 20)]
+        nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), path)
+        models["b"]["Outputs"].append(path.name)
+        listed["Tracts"][f"AF_{side}"] = {"Title": MARKUP, "Streamlines": 40, "Reason": None}
     for path, values in images.items():
         save_image(path, values, AFFINE)
     names.qc.write_text(json.dumps({"Status": "used", "Models": models, "Atlases": {"X": {}}}))
@@ -117,6 +124,16 @@ def test_each_model_shows_its_own_peaks(tab):
     assert [pick(tab, model=model)[100, 400].argmax() for model in "ab"] == [0, 2]
 
 
+def test_bundles_are_shown_by_name_and_together(tab):
+    def red_and_blue(view):
+        red, green, blue = np.moveaxis(pick(tab, model="b", view=view)[:, 300:], -1, 0)
+        return tuple(np.sum((own > 100) & (green < 50)) > 500 for own in (red, blue))
+
+    assert red_and_blue("All bundles") == (True, True)
+    assert red_and_blue("Bundle AF_R") == (False, True)
+    assert red_and_blue("Bundle AF_L") == (True, False) and MARKUP in text(tab, "place")
+
+
 def test_streamlines_are_drawn_and_can_be_turned(tab):
     before = pick(tab, model="b", view="Streamlines (det)")[:, 250:]
     assert "40 streamlines" in text(tab, "place")
@@ -142,4 +159,4 @@ def test_runs_share_the_limit_on_size(tmp_path, monkeypatch):
     path = write_viewer(tmp_path, "1", runs)
     assert path.stat().st_size < whole - 100_000
     content = json.loads(re.search('json">(.*)</script>', path.read_text())[1])
-    assert sum("file" in layer for run in content["runs"] for layer in run["layers"]) == 4 * 8
+    assert sum("file" in layer for run in content["runs"] for layer in run["layers"]) == 4 * 10

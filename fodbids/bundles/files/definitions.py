@@ -3,7 +3,6 @@
 import hashlib
 import math
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from fodbids.bundles.definitions import Box, Definition, Mask, Region, mirrored, routes_of
+from fodbids.bundles.definitions import NODES, Box, Definition, Mask, Region, mirrored, routes_of
 from fodbids.errors import InputError
 from fodbids.io.images import load_image
 from fodbids.io.text import read_text
+from fodbids.io.toml import read_toml
 
 BUILT_IN = Path(__file__).parents[2] / "data" / "bundles.toml"
 
@@ -56,11 +56,7 @@ def read_definitions(
     path: Path = BUILT_IN, masks: list[Path] | None = None
 ) -> tuple[Definition, ...]:
     """Both sides of every bundle in a file. The images that it names are added to `masks`."""
-    text = "\n".join(read_text(path).splitlines()).replace("\N{MINUS SIGN}", "-")
-    try:
-        entries = tomllib.loads(re.sub(r"""("[^"\n]*")|\xa0""", lambda m: m[1] or " ", text))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML ({error})") from error
+    entries = read_toml(path)
     if not entries:
         raise InputError(f"{path}: defines no bundle")
     if len({tract.lower() for tract in entries}) < len(entries):
@@ -122,7 +118,7 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
     one = Definition(
         tract,
         "L" if left else "R",
-        str(entry.get("title", tract)),
+        str(entry.get("title") or tract),
         str(entry.get("anatomy", "")),
         routes_of(course, branches, midline=midline),
         **{key: regions.read(key, entry.get(key, [])) for key in ("start", "end", "avoid")},
@@ -149,10 +145,15 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
 def _require_on_course(one: Definition) -> None:
     """A region in another space or on the other side would silently leave the bundle missing."""
     points = np.vstack([route.points for route in one.routes])
+    early = np.concatenate([route.nodes for route in one.routes]) < NODES / 2
     margin = max(route.radii.max() for route in one.routes)
-    for key, regions in (("start", [one.start]), ("end", [one.end]), ("through", one.through)):
+    for key, regions, stretch in (
+        ("start", [one.start], points[early]),
+        ("end", [one.end], points[~early]),
+        ("through", one.through, points),
+    ):
         for region in filter(None, regions):
-            if not any(part.contains(points, margin).any() for part in region):
+            if not any(part.contains(stretch, margin).any() for part in region):
                 raise InputError(f"has a region under {key!r} that its course does not come near")
 
 
