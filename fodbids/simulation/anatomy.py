@@ -1,6 +1,7 @@
 """Random blocks of brain-like anatomy: where the fibres, cortex, fluid and lesions lie.
 
 Blocks range from a few smooth, sharply bounded bundles to dense, rough, fanning crossings.
+Most are woven as white matter is: fibres fan within curved sheets, and cross there at wide angles.
 Lengths are in units of about 1.5 mm.
 """
 
@@ -20,6 +21,9 @@ Bundle = tuple[np.ndarray, np.ndarray]
 """Ascending voxel numbers, and the bundle's (B, 45) fODF there in shares of a voxel."""
 
 _DEGREE = harmonics.orders(8)
+_SQUARENESS = 0.9  # 1 keeps the angles between bent bundles, and 0 shears them with the tissue
+_FAN = np.arange(-2, 3, dtype=np.float32)[:, None, None]  # strands, in standard deviations
+_FAN_WEIGHTS = np.array([1, 4, 6, 4, 1], np.float32) / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,7 @@ class Anatomy:
     tumour : (V,) the part of the grey matter that is a tumour.
     infarct : (V,) how far diffusion is slowed by a fresh stroke, from 0 to 1.
     disorder : from 0, as smooth as a phantom, to 1, rougher than most brains.
+    order : the share of the bundles that are woven into common sheets.
     """
 
     shape: tuple[int, ...]
@@ -46,6 +51,7 @@ class Anatomy:
     tumour: np.ndarray
     infarct: np.ndarray
     disorder: float
+    order: float = 0.0
 
     def fibres(self) -> np.ndarray:
         """(V, 5, 3) the strongest bundles' axes, as long as their shares of the voxel's fibres.
@@ -70,6 +76,52 @@ class Anatomy:
 
 
 @dataclass(frozen=True, eq=False)
+class _Weave:
+    """Curved sheets that the share `order` of a block's bundles follow, along or across.
+
+    Attributes
+    ----------
+    points : (P, 3) the block's points, moved to where the sheets are flat.
+    waves : the shears that moved them, each as (3,) shift, (3,) wave vector and (P,) slope.
+    frame : columns across the sheets' grain, normal to the sheets, and along the grain.
+    """
+
+    order: float
+    points: np.ndarray
+    waves: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+    frame: Rotation
+
+    @classmethod
+    def draw(cls, points: np.ndarray, order: float, rng: np.random.Generator) -> "_Weave":
+        waves = []
+        for turn in Rotation.random(3, rng=rng).as_matrix().astype(np.float32):
+            number = log_uniform(rng, 0.12, 0.55)
+            shift, vector = turn[0] * (order * rng.uniform(0.2, 0.75) / number), turn[1] * number
+            phase = points @ vector + rng.uniform(0, 2 * np.pi)
+            points = points + np.outer(np.sin(phase), shift)
+            waves.append((shift, vector, np.cos(phase)))
+        return cls(order, points, waves, Rotation.random(rng=rng))
+
+    def course(self, rng: np.random.Generator, number: int) -> tuple[np.ndarray, bool]:
+        """A frame in which a bundle runs along z and fans towards x, and whether it is woven.
+
+        Bundles take turns, by their `number`, to run along and across. A few pierce the sheets.
+        """
+        if rng.random() >= self.order:
+            return Rotation.random(rng=rng).as_matrix().astype(np.float32), False
+        way = np.pi / 2 * np.array([0, number % 2, 0] if rng.random() < 0.93 else [1, 0, 0])
+        turn = Rotation.from_rotvec(way) * Rotation.from_rotvec(rng.normal(0, [0.08, 0.13, 0.12]))
+        return (self.frame * turn).as_matrix().astype(np.float32), True
+
+    def bent(self, axes: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+        """(B, 3) directions among the flat sheets, as they run in some of the block."""
+        for shift, vector, slope in self.waves[::-1]:
+            turn = np.outer(vector, shift) - _SQUARENESS * np.outer(shift, vector)
+            axes = axes - slope[voxels, None] * (axes @ turn)
+        return unit(axes)
+
+
+@dataclass(frozen=True, eq=False)
 class _Space:
     """The (P, 3) points at which a block is drawn; `fineness` of them span a unit of length.
 
@@ -80,12 +132,13 @@ class _Space:
     points: np.ndarray
     fineness: float
     rng: np.random.Generator
+    weave: _Weave
     knots: np.ndarray | None = None
 
     def anchor(self) -> np.ndarray:
         """A point for a bundle to pass through."""
         if self.knots is None or self.rng.random() < 0.45:
-            return self.points[self.rng.integers(len(self.points))]
+            return self.rng.choice(self.weave.points)
         return (self.rng.choice(self.knots) + self.rng.normal(0, 1, 3)).astype(np.float32)
 
     def fields(self, count: int, width: float) -> np.ndarray:
@@ -117,10 +170,12 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     points = (np.indices(fine).reshape(3, -1).T - (np.array(fine) - 1) / 2) * zooms / [1, 1, layers]
     disorder = rng.uniform(0, 0.15) if rng.random() < chances.smooth else rng.uniform(0.3, 1)
     # In scans of 2 to 4 mm, a brain's anisotropy changes within two or three voxels.
-    fineness = log_uniform(rng, 0.25, 0.8) if disorder >= 0.3 else min(rng.uniform(0.45, 1.7), 1)
+    fineness = log_uniform(rng, 0.25, 1.05) if disorder >= 0.3 else min(rng.uniform(0.45, 1.7), 1)
     fineness *= upsampling
-    space = _Space(fine, (points / fineness).astype(np.float32), fineness, rng)
-    if chances.knotted and rng.random() < chances.knotted:
+    points = (points / fineness).astype(np.float32)
+    order = min(rng.uniform(0.4, 2), 1) if disorder >= 0.3 and rng.random() < chances.woven else 0
+    space = _Space(fine, points, fineness, rng, _Weave.draw(points, order, rng))
+    if disorder < 0.3 and rng.random() < chances.knotted:
         space = replace(space, knots=0.6 * rng.choice(space.points, rng.integers(1, 5)))
     cortex = None
     if disorder >= 0.3 and rng.random() < 0.8:
@@ -144,16 +199,22 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     water, tumour, infarct = _lesion(space)
     fluid = 1 - (1 - fluid) * (1 - water)
     white *= (1 - fluid) * (1 - tumour)
-    glia = disorder * rng.uniform(0, 0.4) + calm * rng.uniform(0.1, 0.5)
+    glia = disorder * rng.uniform(0, 0.3) + calm * rng.uniform(0, 0.25)
     loose = white * glia * space.region(0, rng.uniform(1, 3))
 
-    total = np.full(len(white), 1e-9, np.float32)
-    for voxels, density, _ in strands:
+    total, second = np.full(len(white), 1e-9, np.float32), np.zeros((len(white), 5), np.float32)
+    for voxels, density, sh in strands:
         total[voxels] += density
+        second[voxels] += density[:, None] * sh[:, 1:6]
+    mixed = np.clip(1 - np.linalg.norm(second, axis=1) / total / np.sqrt(1.25 / np.pi), 0, 1)
     loose = np.where(total > 1e-6, loose, white)
     scale = (white - loose) / total / layers
     bundles = []
-    spread = _spread(calm * rng.uniform(0, 0.04) * space.region(0.2, rng.uniform(1.2, 3))[:, None])
+    # Where fibres are few, or must find a way between others, they are less well aligned.
+    sparse = disorder * rng.uniform(0, 0.025) * (1 - white + loose) ** 2
+    sparse += (order * rng.uniform(0, 0.05) + disorder * rng.uniform(0, 0.02)) * mixed
+    patches = calm * rng.uniform(0, 0.012) * space.region(0.2, rng.uniform(1.2, 3))
+    spread = _spread((sparse + patches)[:, None])
     for voxels, density, sh in strands:
         part = sh * spread[voxels] * (density * scale[voxels]).astype(np.float32)[:, None]
         if layers > 1 and len(voxels):
@@ -163,7 +224,9 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     maps = np.column_stack([white, 1 - white - fluid, fluid, loose, tumour * (1 - fluid), infarct])
     maps = maps.reshape(-1, layers, 6).mean(1, dtype=np.float32).clip(0, 1)
     loose, tumour, infarct = maps[:, 3:].T
-    return Anatomy(shape, zooms, upsampling, bundles, maps[:, :3], loose, tumour, infarct, disorder)
+    return Anatomy(
+        shape, zooms, upsampling, bundles, maps[:, :3], loose, tumour, infarct, disorder, order
+    )
 
 
 def _random_grid(
@@ -190,17 +253,21 @@ def _fill(
     rng = space.rng
     girth = log_uniform(rng, 1.6, 4.5) * (1 + 0.4 * disorder) / min(space.fineness, 1) ** 0.35
     crowding = rng.uniform(0.25, 1.3) + disorder * (1 - 0.3 * calm) * rng.uniform(1.2, 4.2)
-    inequality = log_uniform(rng, 0.05, 0.45) + 0.7 * disorder + 0.7 * calm
+    inequality = log_uniform(rng, 0.05, 0.45) + (disorder + calm) * rng.uniform(0.15, 0.6)
+    crowding += 1.5 * space.weave.order
+    inequality *= 1 - 0.55 * space.weave.order
     if space.knots is not None and rng.random() < 0.35:  # or all crossings would be drawn even
         inequality += rng.uniform(0.3, 0.9)
+    fanning = disorder * rng.uniform(0, 0.25) + space.weave.order * rng.uniform(0.04, 0.22)
     ragged = 0.0 if space.knots is None else rng.uniform(0, 0.15) / space.fineness
     strands: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
     filled, weights = np.zeros(len(space.points), np.float32), []
     while filled.mean() < crowding and len(strands) < 48:
-        voxels, density, sh = _bundle(space, girth, disorder, calm, ragged, cortex)
+        shape = girth, disorder, calm, fanning, ragged
+        voxels, density, sh = _bundle(space, len(strands), *shape, cortex)
         filled[voxels] += density
         rank = rng.normal()
-        spread = _spread(calm * rng.uniform(0, 0.03) * expit(-2 * rank))
+        spread = _spread(calm * rng.uniform(0, 0.012) * expit(-2 * rank))
         weights.append(np.exp(inequality * rank))
         strands.append((voxels, density * weights[-1], sh * spread))
     if space.knots is not None:  # a bundle shares only that part of a voxel which it reaches
@@ -214,21 +281,25 @@ def _fill(
 
 def _bundle(
     space: _Space,
+    number: int,
     girth: float,
     disorder: float,
     calm: float,
+    fanning: float,
     ragged: float,
     cortex: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A tube or sheet along an arc: its voxels, how full they are, and their unit fODFs."""
-    rng, points = space.rng, space.points
-    frame = Rotation.random(rng=rng).as_matrix().astype(np.float32)
-    x, y, z = ((points - space.anchor()) @ frame).T
-    bend = log_uniform(rng, 6 - 3 * disorder + 7 * calm, 90)
+    rng, weave = space.rng, space.weave
+    frame, woven = weave.course(rng, number)
+    girth *= 6 if woven and number < 2 else 1  # little of the brain has no second population
+    x, y, z = ((weave.points - space.anchor()) @ frame).T
+    bend = log_uniform(rng, 6 - 3 * disorder + 7 * calm, 90) * (8 if woven else 1)
     if space.knots is not None and rng.random() < 0.3:  # a U-fibre
         bend = girth * log_uniform(rng, 1.1, 4)
     turned, outward = np.arctan2(z, x + bend), np.hypot(x + bend, z) - bend
     flare = rng.normal(0, 0.003 + 0.07 * disorder * (1 - 0.5 * calm), 2).astype(np.float32)
+    flare *= 0.2 if woven else 1
     radii = girth * np.exp(rng.normal(0, 0.3) + disorder * rng.normal(0.1, 0.6, 2))
     widths = radii.astype(np.float32)[:, None] * np.exp(
         np.outer(flare, turned * bend).clip(-1, 0.8)
@@ -237,7 +308,7 @@ def _bundle(
     inside = (1 / reach - 1) * (np.hypot(outward, y) + 1e-6 * widths.min(0))
     if ragged:
         inside += ragged * rng.standard_normal(len(inside), np.float32)
-    fields = space.fields(5, log_uniform(rng, 1, 2.8))
+    fields = space.fields(5, log_uniform(rng, 1, 2.8) * (1.5 if woven else 1))
     softness = 0.17 / space.fineness + disorder * rng.uniform(0, 0.6)
     density = expit((inside + disorder * fields[:, 3]) / softness)
     voxels = np.flatnonzero(density > 0.03)
@@ -247,18 +318,20 @@ def _bundle(
     sin, cos = np.sin(turned), np.cos(turned)
     axes = np.column_stack([splay[:, 0] * cos - sin, splay[:, 1], splay[:, 0] * sin + cos])
     wobble = disorder * (1 - 0.85 * calm) * rng.uniform(0.05, 0.3)
-    axes = unit(unit(axes) @ frame.T + wobble * fields[:, :3])
+    axes = unit(weave.bent(axes @ frame.T, voxels) + wobble * fields[:, :3])
     if cortex:  # beneath the cortex, fibres run along it
         depth, normals = cortex[0][voxels], cortex[1][voxels]
         towards = (axes * normals).sum(1) * np.exp(-0.5 * ((depth + 0.7) / 1.5) ** 2)
         axes = unit(axes - (1 - 0.75 * calm) * rng.uniform(0.2, 0.9) * towards[:, None] * normals)
         density = density * (0.02 + expit(-2 * depth))
-    # Fibres fan within a voxel too: three strands, spread in one plane.
-    sideways = unit(np.cross(axes, rng.normal(size=3) + 0.4 * fields[:, 2::-1]))
-    sideways *= disorder * rng.uniform(0, 0.55) * np.exp(0.3 * fields[:, 4:])
-    strands = unit(np.stack([axes - sideways, axes, axes + sideways])).astype(np.float32)
-    density = density * np.exp(0.4 * disorder * fields[:, 4])
-    return voxels, density, harmonics.basis(strands).mean(0)
+    # Fibres fan within a voxel too, in the plane of their sheet.
+    across = weave.bent(np.column_stack([cos, 0 * cos, sin]) @ frame.T, voxels)
+    across = across + (0.15 if woven else 0.4) * fields[:, 2::-1]
+    across = unit(across - axes * (across * axes).sum(1, keepdims=True))
+    angles = _FAN * np.minimum(fanning * np.exp(rng.normal(-0.1, 0.3) - 0.5 * fields[:, 4:]), 0.55)
+    strands = (np.cos(angles) * axes + np.sin(angles) * across).astype(np.float32)
+    density = density * np.exp((0.4 * disorder + 0.25 * woven) * fields[:, 4])
+    return voxels, density, np.tensordot(_FAN_WEIGHTS, harmonics.basis(strands), 1)
 
 
 def _radial(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from fodbids.core.scan import Gradients
+from fodbids.core.shells import group_bands
 from fodbids.core.sphere import hemisphere, spread_subset, unit
 from fodbids.simulation import processing
 
@@ -20,15 +21,20 @@ class Chances:
     holes, misplayed : a table that avoids some axes; gradients that differ from their table.
     moved, denoised : slight motion that is left in; MP-PCA on a short series.
     knotted : bundles that meet at a few common points, may bend tightly, and have ragged borders.
+    woven : rough anatomy whose bundles mostly lie in common sheets.
+    unshelled, sparse : a q-space grid or the like; a single shell of 6 to 11 directions.
     """
 
-    smooth: float = 0.32
+    smooth: float = 0.15
     upsampled: float = 0.09
     holes: float = 0.11
     misplayed: float = 0.3
     moved: float = 0.25
     denoised: float = 0.2
-    knotted: float = 0.0
+    knotted: float = 0.4
+    woven: float = 0.62
+    unshelled: float = 0.1
+    sparse: float = 0.08
 
 
 USUAL = Chances()
@@ -51,8 +57,12 @@ def smooth_field(rng: np.random.Generator, shape: tuple[int, ...], width: float)
 
 
 def random_gradients(rng: np.random.Generator, chances: Chances = USUAL) -> Gradients:
-    """One to four shells of 12 to about 300 directions in all, some uneven or with holes."""
-    count = rng.choice([1, 2, 3, 4], p=[0.66, 0.2, 0.11, 0.03])
+    """One to four shells of 6 to about 300 directions in all, some with holes; or no shells."""
+    if rng.random() < chances.unshelled:
+        return _unshelled(rng)
+    count = rng.choice([1, 2, 3, 4], p=[0.62, 0.23, 0.12, 0.03])
+    if rng.random() < chances.sparse:
+        return _sparse(rng)
     if count == 1:
         bvals = [rng.uniform(900, 1300) if rng.random() < 0.35 else log_uniform(rng, 550, 4500)]
         sizes = [log_uniform(rng, 12, 130)]
@@ -73,6 +83,41 @@ def random_gradients(rng: np.random.Generator, chances: Chances = USUAL) -> Grad
         shells.append(np.full(size, int(bval)))
     nominal = np.concatenate(shells)
     return Gradients(nominal * rng.normal(1, 0.004, len(nominal)), np.vstack(directions), nominal)
+
+
+def _sparse(rng: np.random.Generator) -> Gradients:
+    """A clinical tensor scan: 6 to 11 directions, sometimes repeated."""
+    count = 6 if rng.random() < 0.55 else int(rng.integers(7, 12))
+    if count == 6:  # the edges of a cube, or the corners of an icosahedron
+        side = rng.choice([1, 0.618])
+        axes = unit(np.array([np.roll([1, s, 0], k) for k in range(3) for s in (side, -side)]))
+    else:
+        axes = hemisphere(8 * count)
+        axes = axes[spread_subset(axes, count, int(rng.integers(len(axes))))]
+    axes = np.tile(Rotation.random(rng=rng).apply(axes), (rng.choice([1, 1, 1, 2, 4]), 1))
+    directions = np.vstack([np.zeros((rng.choice([1, 1, 2, 4]), 3)), axes])
+    nominal = np.where(directions.any(1), int(log_uniform(rng, 600, 1500)), 0)
+    return Gradients(nominal.astype(float), directions, nominal)
+
+
+def _unshelled(rng: np.random.Generator) -> Gradients:
+    """Half of a Cartesian grid or a random part of it, a shell in a cube, or scattered points."""
+    kind = rng.choice(["grid", "compressed", "cube", "scattered"], p=[0.45, 0.25, 0.15, 0.15])
+    highest, count = log_uniform(rng, 2500, 10_000), int(rng.integers(45, 120))
+    if kind == "cube":
+        axes = hemisphere(count)
+        q = axes / np.where(rng.random(count) < 0.45, 1, np.abs(axes).max(1))[:, None]
+        highest = rng.uniform(2400, 3600)
+    elif kind == "scattered":
+        q = hemisphere(count) * np.sqrt(rng.uniform(0.08, 1, (count, 1)))
+        highest /= 1.6
+    else:
+        q = np.argwhere(np.ones((11, 11, 11)))[666:] - 5.0
+        q = q[(q**2).sum(1) <= (rng.choice([9, 13, 16, 16, 25]) if kind == "grid" else 25)]
+        q = q if kind == "grid" else rng.choice(q, count, replace=False)
+    q = np.vstack([np.zeros((int(log_uniform(rng, 1, 12)), 3)), Rotation.random(rng=rng).apply(q)])
+    squared = (q**2).sum(1)
+    return group_bands(np.round(squared * highest / squared.max()), unit(q), 0)
 
 
 def as_played(table: Gradients, rng: np.random.Generator, chances: Chances = USUAL) -> Gradients:

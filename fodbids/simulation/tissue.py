@@ -10,6 +10,7 @@ from scipy.special import eval_legendre, expit, roots_legendre
 
 from fodbids.core import harmonics
 from fodbids.core.scan import Gradients, Scan
+from fodbids.core.sphere import hemisphere
 from fodbids.simulation.anatomy import Anatomy, random_anatomy
 from fodbids.simulation.protocols import (
     USUAL,
@@ -24,19 +25,25 @@ from fodbids.simulation.protocols import (
 
 _ORDERS = np.arange(0, 9, 2)
 _COLUMN = harmonics.orders(8) // 2
+_FINER = (_COLUMN > 1).astype(int)
+_THIN = 7 * np.sqrt(np.pi) / 5  # makes the square of one thin fibre's order 2 its order 4
 _COSINES, _QUADRATURE = roots_legendre(32)
 _LEGENDRE = eval_legendre(_ORDERS, _COSINES[:, None]) * _QUADRATURE[:, None]
 
 
 @dataclass(frozen=True)
 class Microstructure:
-    """Typical values in one block. `slowing` scales every diffusivity, as fixation does."""
+    """Typical values in one block. `slowing` scales every diffusivity, as fixation does.
+
+    `dispersion` is what even the best aligned bundle has, as t in exp(-t l (l + 1)).
+    """
 
     axon_share: float
     axial: float
     radial: float
     grey: float
     slowing: float
+    dispersion: float = 0.014
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Microstructure":
@@ -48,6 +55,7 @@ class Microstructure:
             radial=rng.uniform(0.4, 0.8) + 0.6 * youth,
             grey=rng.uniform(0.68, 0.98) + 0.4 * youth,
             slowing=rng.uniform(0.25, 0.7) if rng.random() < 0.06 else 1.0,
+            dispersion=rng.uniform(0.002, 0.016),
         )
 
     def kernel(self, bvals: np.ndarray, variety: float, rng: np.random.Generator) -> np.ndarray:
@@ -59,7 +67,7 @@ class Microstructure:
         b, squared = bvals[:, None] * self.slowing / 1000, _COSINES**2
         signal = share * np.exp(-b * axial * squared)
         signal += (1 - share) * np.exp(-b * (radial + (outer - radial) * squared))
-        dispersion = np.exp(-_ORDERS * (_ORDERS + 1) * rng.uniform(0.004, 0.024))
+        dispersion = np.exp(-_ORDERS * (_ORDERS + 1) * self.dispersion)
         return (2 * np.pi * signal @ _LEGENDRE * dispersion)[:, _COLUMN]
 
 
@@ -69,8 +77,8 @@ class Block:
 
     Attributes
     ----------
-    fod : (V, 45) untapered fibres in units of b=0 signal. Lobes are in proportion to the
-        bundles' volumes; their sum also grows with how anisotropic the bundles' signal is.
+    fod : (V, 45) untapered fibres in units of b=0 signal. A lobe grows with its bundle's
+        volume, and with how strongly that bundle's signal depends on direction.
     fractions : (V, 3) volume fractions of white matter, grey matter and fluid. Bone and air
         count as fluid.
     """
@@ -95,6 +103,10 @@ def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, chances: Chances = 
     if anatomy.infarct.any():
         signal = _reweighted(signal, gradients, -rng.uniform(0.25, 0.55) * anatomy.infarct[:, None])
     signal += _fluid(anatomy, micro, played, rng)
+    if anatomy.disorder >= 0.3 and rng.random() < 0.55:  # detail that no other shell would repeat
+        ripples = smooth_field(rng, (9, *shape), 0.4).reshape(9, -1).T * rng.uniform(0, 0.035)
+        pattern = harmonics.basis(gradients.directions, 4)[:, 6:] * ~gradients.is_b0[:, None]
+        signal *= 1 + ripples @ pattern.T.astype(np.float32)
     if rng.random() < 0.15:  # gradients that are not linear in space
         pattern = (gradients.directions @ rng.normal(0, 0.6, 3)) ** 2 - rng.uniform(-1, 1)
         excess = np.outer(rng.uniform(0, 0.03) * smooth_field(rng, shape, 10), pattern)
@@ -126,14 +138,32 @@ def _fibres(
     count, variety = len(anatomy.fractions), rng.uniform(0.3, 1.1)
     sampling = harmonics.basis(np.where(played.is_b0[:, None], 3**-0.5, played.directions))
     signal = np.zeros((count, len(sampling)), np.float32)
-    fod, contrast = np.zeros((count, 45), np.float32), np.zeros(count, np.float32)
+    fod, usual = np.zeros((count, 45), np.float32), micro.kernel(played.bvals, 0, rng)
     for voxels, part in anatomy.bundles:
         kernel = micro.kernel(played.bvals, variety, rng)
         signal[voxels] += part @ (sampling * kernel).T.astype(np.float32)
-        fod[voxels] += part
-        contrast[voxels] += part[:, 0] * float(np.linalg.norm(kernel[:, 1]))
-    apparent = contrast / (fod[:, 0] + 1e-12) * (fod[:, 0].sum() / (contrast.sum() + 1e-12))
-    return signal, fod * apparent[:, None]
+        contrast = np.linalg.norm(kernel, axis=0) / np.linalg.norm(usual, axis=0)
+        fod[voxels] += part * contrast[[1, 6]][_FINER]
+    apparent = _apparent(fod, anatomy, rng)
+    signal += (apparent - fod)[:, 1:] @ (sampling * usual)[:, 1:].T.astype(np.float32)
+    return np.maximum(signal, 0), apparent
+
+
+def _apparent(fod: np.ndarray, anatomy: Anatomy, rng: np.random.Generator) -> np.ndarray:
+    """The (V, 45) fODFs that explain the signal of tissue which is no sum of like fibres.
+
+    Diffusivities change from voxel to voxel, which alters order 4 twice as much as order 2. And
+    water between the axons feels their mean tensor, so its order 4 is the square of its order 2.
+    """
+    uneven = anatomy.disorder * rng.uniform(0, 0.15) + anatomy.order * rng.uniform(0.05, 0.17)
+    field = smooth_field(rng, anatomy.shape, rng.uniform(0.8, 2.5)).reshape(-1, 1)
+    contrast = np.exp(uneven * (np.minimum(field, 2) - 0.8))
+    shared = anatomy.order * rng.uniform(0.15, 0.55)
+    apparent = fod * np.where(_FINER, 1 - shared, 1).astype(np.float32)
+    axes = hemisphere(32)
+    square = (fod[:, 1:6] @ harmonics.basis(axes, 2)[:, 1:].T) ** 2 / (fod[:, :1] + 1e-6)
+    apparent[:, 6:15] += shared * _THIN * square @ harmonics.fit_matrix(axes, 4)[6:].T
+    return apparent * np.hstack([contrast, contrast**2])[:, _FINER]
 
 
 def _solid(

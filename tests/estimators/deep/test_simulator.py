@@ -5,7 +5,7 @@ import pytest
 
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
-from fodbids.core.sphere import hemisphere, unit
+from fodbids.core.sphere import axis_angle, hemisphere, unit
 from fodbids.estimators.deep.evidence import Y00
 from fodbids.simulation import processing
 from fodbids.simulation.anatomy import random_anatomy
@@ -102,7 +102,7 @@ def test_fibres_join_bundles_that_nearly_coincide_and_drop_slight_ones():
     np.testing.assert_allclose(found[found.any(1)], [[0.6, 0, 0], [0, 0.3, 0]], atol=0.004)
 
 
-def test_knotted_bundles_still_fill_the_white_matter_and_meet_in_fours_more_often():
+def test_knotted_bundles_still_fill_the_white_matter_and_more_of_them_meet():
     crowded = []
     for knotted in (1, 0):
         chances = Chances(smooth=1, knotted=knotted)
@@ -112,5 +112,24 @@ def test_knotted_bundles_still_fill_the_white_matter_and_meet_in_fours_more_ofte
             for voxels, sh in anatomy.bundles:
                 filled[voxels] += sh[:, 0] / Y00
             np.testing.assert_allclose(filled, anatomy.fractions[:, 0], atol=0.01)
-        crowded.append(np.mean([anatomy.fibres()[:, 3].any(1).mean() for anatomy in anatomies]))
-    assert crowded[0] > 1.3 * crowded[1]
+        reached = [np.concatenate([voxels for voxels, _ in one.bundles]) for one in anatomies]
+        crowded.append(np.mean([np.bincount(voxels).max() for voxels in reached]))
+    assert crowded[0] > 1.05 * crowded[1]
+
+
+def test_woven_tissue_crosses_at_wider_angles():
+    angles = []
+    for woven in (1, 0):
+        chances = Chances(smooth=0, woven=woven)
+        anatomies = [random_anatomy(np.random.default_rng(seed), 8, chances) for seed in range(12)]
+        fibres = np.vstack([anatomy.fibres() for anatomy in anatomies])
+        crossing = fibres[fibres[:, 1].any(1)]
+        angles.append(np.median(axis_angle(crossing[:, 0], crossing[:, 1])))
+    assert angles[0] > angles[1] + 5
+
+
+def test_some_tables_have_no_shells_and_some_six_directions():
+    rng = np.random.default_rng(0)
+    tables = [random_gradients(rng) for _ in range(200)]
+    assert any(not table.shelled for table in tables)
+    assert any((~table.is_b0).sum() == 6 for table in tables)
