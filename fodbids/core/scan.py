@@ -45,8 +45,8 @@ class Gradients:
 
     def take(self, volumes: np.ndarray) -> "Gradients":
         """The table of some volumes, given as indices or as a boolean array."""
-        columns = self.bvals, self.directions, self.shells
-        return Gradients(*(column[volumes] for column in columns), self.shelled)
+        bvals, directions = self.bvals[volumes], self.directions[volumes]
+        return Gradients(bvals, directions, self.shells[volumes], self.shelled)
 
     def interpolation(self, nominal: Sequence[int] = ()) -> np.ndarray:
         """(N, S) weights that carry a signal from S nominal b-values to each volume's own.

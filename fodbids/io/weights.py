@@ -11,7 +11,7 @@ from fodbids.errors import InputError
 from fodbids.estimators.contract import Weights
 from fodbids.io.atomic import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "__header__"
 
 

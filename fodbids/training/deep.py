@@ -12,12 +12,11 @@ from fodbids import __version__
 from fodbids.core.parallel import Workers
 from fodbids.estimators.contract import Weights
 from fodbids.estimators.deep.cones import COVERAGE
-from fodbids.estimators.deep.consensus import Consensus
-from fodbids.estimators.deep.crowding import Crowding
+from fodbids.estimators.deep.earlier import upgraded
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.network import Layers, forward, layers_of
-from fodbids.estimators.deep.sharpening import Restraint, Sharpening
-from fodbids.estimators.deep.sizes import SIZES
+from fodbids.estimators.deep.sharpening import Sharpening
+from fodbids.estimators.deep.sizes import SIZES, is_current
 from fodbids.estimators.networks.layers import limit_threads, tf
 from fodbids.training.deep_examples import Examples, Labelled, examples
 from fodbids.training.deep_network import Loss, Trainer, initial_layers
@@ -28,11 +27,10 @@ _ROUND = 400  # steps between checkpoints, and between draws of new blocks
 _ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
 _SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
 _FINISH = {
-    "polishes": 2,
-    "crowding": astuple(Crowding(crowded=0.3, plain=0.45, usual=1.2, excessive=2)),
-    "consensus": astuple(Consensus(pooled=0.4, implied=2)),
-    "sharpening": astuple(Sharpening(before=0.03, after=0.012, power=3, locality=14, contrast=1)),
-    "restraint": astuple(Restraint(taper=0.01, kept=0.7, faint=0.045)),
+    "blend": 0.5,
+    "sharpening": astuple(Sharpening(before=0.01, after=0.008, power=3, locality=14, contrast=1)),
+    "kept": (0, 0.8, 0.8, 0, 0),  # of each order as it was: the signal measures 2 and 4 best
+    "faint": 0.045,
 }
 
 
@@ -64,17 +62,16 @@ class _Network:
     loss: Loss
     anatomies: int
     steps: int
-    kept: int = 8
+    kept: int = 16
 
     def rounds(self, scale: float) -> int:
         return max(round(self.steps * scale / _ROUND), 3)
 
 
 _NETWORKS = (
-    _Network("coarse", _distance, 400, 6_000),
-    _Network("fine", _distance, 2_400, 30_000),
-    _Network("crisp", _distance, 2_400, 30_000),
-    _Network("tissues", _fraction_error, 450, 6_000),
+    _Network("coarse", _distance, 800, 6_000),
+    _Network("fine", _distance, 4_000, 30_000),
+    _Network("tissues", _fraction_error, 800, 6_000),
     _Network("cones", _pinball, 800, 10_000, kept=32),
 )
 
@@ -97,7 +94,7 @@ def train_deep(
     fractions are always learned from simulation, since labels give none.
     """
     limit_threads(workers)
-    if resume and "done" not in resume.card:  # a checkpoint of format 1 is only a head start
+    if resume and not is_current(resume.arrays):  # an earlier format is only a head start
         start, resume = resume, None
     card: dict[str, Any] = {
         "version": __version__,
@@ -108,15 +105,11 @@ def train_deep(
         "validation_loss": resume.card["validation_loss"] if resume else {},
         "done": resume.card["done"] if resume else {},
     }
-    arrays: dict[str, np.ndarray] = {}
-    # Labels have their own shape of lobe, which is neither polished nor sharpened.
-    networks = [network for network in _NETWORKS if network.name != "crisp" or not labelled]
-    for network in networks:
+    arrays = {"blend": np.array(0.0)}
+    for network in _NETWORKS:
         done = card["done"].get(network.name, 0)
         origin = resume if done else start
-        layers = layers_of(origin.arrays, network.name) if origin else []
-        if network.name == "crisp":
-            layers = layers or layers_of(arrays, "fine")
+        layers = layers_of(upgraded(origin.arrays), network.name) if origin else []
         scans = () if network.name == "tissues" else labelled
         lesson = _Lesson(network, dict(arrays), scans, validation, seed, scale, workers)
         for number, (learned, loss) in enumerate(lesson.run(layers, done), done + 1):
@@ -127,12 +120,12 @@ def train_deep(
                 _LOG.info("deep: %s %d/%d, loss %.4f", network.name, number, rounds, loss)
             if workers.progress:
                 workers.progress(
-                    sum(card["done"].values()) / sum(n.rounds(scale) for n in networks)
+                    sum(card["done"].values()) / sum(n.rounds(scale) for n in _NETWORKS)
                 )
             if checkpoint:
                 checkpoint(Weights("deep", arrays | _named(network, layers), dict(card)))
         arrays |= _named(network, layers)
-        if network.name == "crisp":
+        if network.name == "fine" and not labelled:  # labels have their own shape of lobe
             arrays |= {name: np.array(value) for name, value in _FINISH.items()}
     return Weights("deep", arrays, card)
 
@@ -162,13 +155,13 @@ class _Lesson:
         steps = max(round(network.steps * self.scale / rounds), 1)
         fresh = [None] * max(round(network.anatomies * self.scale / rounds), 1)
         held_out = self.validation if self.scans else fresh[:20]
-        checks = self._draw(held_out, 0, []) if held_out else None
+        checks = self._draw(held_out, 0) if held_out else None
         trainer = Trainer(self._sized(layers), network.loss)
-        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done, trainer.layers)], network.kept)
+        pool = deque([self._draw(self.scans or fresh, 1 + 2 * done)], network.kept)
         peak_rate = 5e-4 if layers and self.scans else 2e-3
         for number in range(done, rounds):
             if not self.scans:
-                pool.append(self._draw(fresh, 2 + 2 * number, trainer.layers))
+                pool.append(self._draw(fresh, 2 + 2 * number))
             rng = np.random.default_rng([self.seed, _NETWORKS.index(network), number])
             for step in range(number * steps, (number + 1) * steps):
                 picks = [rng.integers(len(drawn), size=_BATCH // len(pool)) for drawn, _ in pool]
@@ -180,7 +173,7 @@ class _Lesson:
 
     def _sized(self, layers: Layers) -> Layers:
         """New layers if there are none. Those with too few inputs get weightless further ones."""
-        (_, inputs), width, blocks, outputs = SIZES[self.network.name]
+        (*_, inputs), width, blocks, outputs = SIZES[self.network.name]
         if not layers:
             rng = np.random.default_rng([self.seed, _NETWORKS.index(self.network)])
             return initial_layers(inputs, width, blocks, outputs, rng)
@@ -191,15 +184,13 @@ class _Lesson:
         inputs, targets = (side.astype(np.float32) for side in checks)
         return float(self.network.loss(forward(layers, inputs.T).T, targets))
 
-    def _draw(self, scans: Sequence[Labelled | None], stream: int, layers: Layers) -> Examples:
+    def _draw(self, scans: Sequence[Labelled | None], stream: int) -> Examples:
         """Examples from each scan, or from a fresh simulated anatomy for each None."""
-        network, earlier = self.network, dict(self.earlier)
-        if network.name == "crisp":  # it will be run on its own estimates too
-            earlier |= _named(network, layers)
+        network = self.network
 
         def one(part: slice) -> Examples:
             rng = np.random.default_rng([self.seed, _NETWORKS.index(network), stream, part.stop])
-            return examples(network.name, earlier, scans[part.start], rng)
+            return examples(network.name, self.earlier, scans[part.start], rng)
 
         drawn = Workers(self.workers.threads).map(one, len(scans), 1)
         inputs, targets = map(np.concatenate, zip(*drawn, strict=True))

@@ -7,13 +7,13 @@ from fodbids.core.parallel import Workers
 from fodbids.core.sphere import lengths, unit
 from fodbids.estimators.deep.evidence import ORDER_MEAN, Y00, Evidence, order_sizes
 from fodbids.estimators.deep.network import Layers, forward
-from fodbids.estimators.deep.stages import Context
+from fodbids.estimators.deep.stages import Neighbourhood
 
 COVERAGE = 0.9
 TYPICAL = 10.0  # degrees; the network gives the logarithm of the half-angle over this
 
 
-def cone_inputs(context: Context, peaks: np.ndarray, part: slice | np.ndarray) -> np.ndarray:
+def cone_inputs(context: Neighbourhood, peaks: np.ndarray, part: slice | np.ndarray) -> np.ndarray:
     """(inputs, P) for the non-null ones of some voxels' (B, K, 3) `peaks`.
 
     They tell how well each order of the unsharpened fODF, of its misfit and of its
@@ -44,7 +44,7 @@ def cone_angles(
     evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers, peaks: np.ndarray
 ) -> np.ndarray:
     """(V, K) half-angles in degrees; 0 where there is no peak."""
-    context, angles = Context.unsampled(evidence, fod), np.zeros(peaks.shape[:2], np.float32)
+    context, angles = Neighbourhood.unsampled(evidence, fod), np.zeros(peaks.shape[:2], np.float32)
 
     def work(part: slice) -> None:
         logs = forward(layers, cone_inputs(context, peaks[part], part))[0]

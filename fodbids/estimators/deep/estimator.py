@@ -9,12 +9,14 @@ from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan
 from fodbids.errors import InputError
 from fodbids.estimators.contract import Fit, FitOptions
+from fodbids.estimators.deep import earlier
 from fodbids.estimators.deep.cones import cone_angles
 from fodbids.estimators.deep.evidence import Y00, gather_evidence
 from fodbids.estimators.deep.misfit import misfit, misfit_warnings, weighting_warnings
 from fodbids.estimators.deep.network import layers_of
-from fodbids.estimators.deep.sharpening import finish
-from fodbids.estimators.deep.stages import STAGES, posterior
+from fodbids.estimators.deep.sharpening import sharpened
+from fodbids.estimators.deep.sizes import is_current
+from fodbids.estimators.deep.stages import STAGES, expected_fod
 from fodbids.estimators.deep.tissues import tissue_fractions
 
 
@@ -25,7 +27,9 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
         raise InputError("deep needs the weights of a finished `fodbids train deep`")
     quiet = Workers(options.workers.threads)
     evidence = gather_evidence(scan, calibration, quiet)
-    fod = posterior(evidence, weights.arrays, options.workers)
+    current = is_current(weights.arrays)
+    infer, finish = (expected_fod, sharpened) if current else (earlier.posterior, earlier.finish)
+    fod = infer(evidence, weights.arrays, options.workers)
     apart = [
         f"Adjacent slices along image axis {'ijk'[axis]} do not resemble each other, "
         "so deep took no context from that direction."

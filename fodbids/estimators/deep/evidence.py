@@ -17,8 +17,6 @@ ORDER_MEAN = (np.eye(5)[DEGREE // 2] / (2 * DEGREE[:, None] + 1)).astype(np.floa
 _PRIOR = np.array([0.0, 0.35, 0.2, 0.12, 0.07])[DEGREE // 2] * Y00**2  # variance in tissue
 _POOLING_GAIN = 3.0  # how far averaging over neighbours lowers the noise
 _DIMMEST = 0.25  # of bright tissue; darker voxels are mostly noise and are not scaled up
-_CLEAN = (0.45, 0.7)  # mean crispness; a brain has up to 0.1, a cord 0.4, a digital phantom 0.9
-_SAMPLE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,19 +68,6 @@ class Evidence:
 def order_sizes(fod: np.ndarray) -> np.ndarray:
     """(V, 5) root mean square of each order's coefficients."""
     return np.sqrt(fod**2 @ ORDER_MEAN)
-
-
-def crispness(fod: np.ndarray) -> np.ndarray:
-    """(V,) from 0 for an estimate smeared by doubt or dispersion to 1 for one of thin fibres."""
-    sizes = order_sizes(fod)
-    return np.clip((sizes[:, 4] / (sizes[:, 2] + 1e-20) - 0.55) / 0.35, 0, 1)
-
-
-def cleanness(fod: np.ndarray) -> float:
-    """From 0 for a scan as rough as a living brain to 1 for one made of crisp fibres throughout."""
-    some = fod[:: len(fod) // _SAMPLE + 1]
-    weights = np.maximum(some[:, 0], 0) ** 2
-    return float(np.interp(weights @ crispness(some) / (weights.sum() + 1e-30), _CLEAN, (0, 1)))
 
 
 def gather_evidence(scan: Scan, calibration: Calibration, workers: Workers) -> Evidence:

@@ -12,7 +12,7 @@ import numpy as np
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import hemisphere
-from fodbids.estimators.deep.evidence import DEGREE, Y00, cleanness, crispness
+from fodbids.estimators.deep.evidence import DEGREE, Y00
 
 _ROUGHNESS = (DEGREE * (DEGREE + 1)).astype(np.float32)
 
@@ -34,33 +34,6 @@ class Sharpening:
     power: float
     locality: float
     contrast: float
-
-
-@dataclass(frozen=True)
-class Restraint:
-    """Limits on sharpening, stored with weights from model format 2 on.
-
-    Attributes
-    ----------
-    taper : the smoothing that is all that an fODF gets if it is crisp already.
-    kept : how much of orders 2 and 4, which the signal measures best, gets no more in any fODF.
-    faint : fODFs with an integral below this are fainter than any evidence, and fade out. The
-        artefacts of a bright voxel, such as fluid, are greater, so the limit rises in proportion.
-    """
-
-    taper: float
-    kept: float
-    faint: float
-
-    def apply(
-        self, fod: np.ndarray, sharp: np.ndarray, brightness: np.ndarray, clean: float = 0.0
-    ) -> np.ndarray:
-        """Choose between (B, 45) fODFs, at least as crisp as `clean`, and their sharp forms."""
-        tapered = fod * np.exp(-self.taper * _ROUGHNESS)
-        sharp[:, 1:15] += self.kept * (tapered - sharp)[:, 1:15]
-        sharp += np.maximum(crispness(fod), clean)[:, None] * (tapered - sharp)
-        squared = np.maximum(fod[:, :1] / Y00 / np.maximum(brightness[:, None], 1), 0) ** 2
-        return sharp * (squared / (squared + self.faint**2 + 1e-20))
 
 
 def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarray:
@@ -91,7 +64,7 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
     return out
 
 
-def finish(
+def sharpened(
     fod: np.ndarray,
     arrays: Mapping[str, np.ndarray],
     workers: Workers,
@@ -104,14 +77,21 @@ def finish(
     if "sharpening" not in arrays:
         return fod
     sharp = sharpen(fod, Sharpening(*arrays["sharpening"].tolist()), workers)
-    if "restraint" not in arrays:
-        return sharp
-    restraint = Restraint(*arrays["restraint"].tolist())
-    bright = np.broadcast_to(brightness, len(fod)).astype(np.float32)
-    clean = cleanness(fod) if "polishes" in arrays else 0.0
+    kept = arrays["kept"].astype(np.float32)[DEGREE // 2]
+    shares = fading(fod, np.broadcast_to(brightness, len(fod)), float(arrays["faint"]))
 
     def restrain(part: slice) -> None:
-        sharp[part] = restraint.apply(fod[part], sharp[part], bright[part], clean)
+        sharp[part] += kept * (fod[part] - sharp[part])
+        sharp[part] *= shares[part]
 
     workers.map(restrain, len(fod))
     return sharp
+
+
+def fading(fod: np.ndarray, brightness: np.ndarray, faint: float) -> np.ndarray:
+    """(V, 1) factors that fade out fODFs whose integral is below `faint`, which no evidence shows.
+
+    The artefacts of a bright voxel, such as CSF, are greater, so the limit rises in proportion.
+    """
+    squared = np.maximum(fod[:, :1] / Y00 / np.maximum(brightness[:, None], 1), 0) ** 2
+    return squared / (squared + faint**2 + 1e-20)

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
-from fodbids.estimators.deep.consensus import Consensus
-from fodbids.estimators.deep.crowding import Crowding
-from fodbids.estimators.deep.evidence import Y00, Evidence, cleanness, crispness, order_sizes
+from fodbids.estimators.deep.evidence import Y00, Evidence
 from fodbids.estimators.deep.frames import Frames
+from fodbids.estimators.deep.habits import measure_habits
 from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 
@@ -19,41 +20,33 @@ _CHUNK = 1200  # voxels; rows of inputs a power of two long would compete for on
 
 
 @dataclass(frozen=True, eq=False)
-class Context:
-    """A scan's evidence with the (V, 45) estimate so far, its power and its values at AXES.
-
-    `again` tells a network that the estimate is its own. `summits` holds the amplitudes to the
-    fourth power, for the crisp network alone.
-    """
+class Neighbourhood:
+    """A scan's evidence with the (V, 45) estimate so far, its power and its values at AXES."""
 
     evidence: Evidence
     fod: np.ndarray
     power: np.ndarray
     amplitudes: np.ndarray
     from_axes: np.ndarray
-    again: bool = False
-    summits: np.ndarray | None = None
 
     @classmethod
-    def of(
-        cls, evidence: Evidence, fod: np.ndarray, workers: Workers, again: bool = False
-    ) -> "Context":
+    def of(cls, evidence: Evidence, fod: np.ndarray, workers: Workers) -> Self:
         """Sample an estimate on the axes."""
         to_axes = harmonics.basis(AXES).T.astype(np.float32)
         amplitudes = np.empty((len(fod), len(AXES)), np.float32)
         workers.map(lambda part: np.matmul(fod[part], to_axes, out=amplitudes[part]), len(fod))
         from_axes = harmonics.fit_matrix(AXES, 8).T.astype(np.float32)
-        plain = cls.unsampled(evidence, fod)
-        return replace(plain, amplitudes=amplitudes, from_axes=from_axes, again=again)
+        return replace(cls.unsampled(evidence, fod), amplitudes=amplitudes, from_axes=from_axes)
 
     @classmethod
-    def unsampled(cls, evidence: Evidence, fod: np.ndarray) -> "Context":
+    def unsampled(cls, evidence: Evidence, fod: np.ndarray) -> Self:
         """One that serves for `surroundings` alone."""
         return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), np.empty(0), np.empty(0))
 
-    def with_summits(self) -> "Context":
-        """This with each bundle's height where it is alone, which tells its share elsewhere."""
-        return replace(self, summits=np.square(np.square(np.maximum(self.amplitudes, 0))))
+    @cached_property
+    def habits(self) -> np.ndarray:
+        """What `measure_habits` finds in the estimate so far."""
+        return measure_habits(self.evidence, self.fod)
 
     def unit(self, part: slice | np.ndarray) -> np.ndarray:
         """(B, 1) the size of coefficient that the networks see as 1."""
@@ -82,20 +75,24 @@ class Context:
         for way in (neighbours.near, neighbours.far):
             views.append(neighbours.along(self.amplitudes, part, way) @ self.from_axes)
         frames = Frames.of(views[0], self.amplitudes[part])
-        rows = [scalars.T, np.full((1, len(scalars)), self.again, np.float32)]
-        if texture := self.evidence.texture:
-            sampling = np.tile(texture.sampling, (len(scalars), 1))
-            rows.append(frames.to_local([sampling])[0, 1:15])
-        if self.summits is not None:
-            highest = neighbours.along(self.summits, part, neighbours.far) ** 0.25
-            rows.append(frames.to_local([highest @ self.from_axes])[0] / self.unit(part).T)
-            misfits = [order_sizes(view / self.unit(part))[:, 1:].T for view in views[1:3]]
-            rows.append(np.log(np.vstack(misfits) + 0.02) + 1.5)
+        rows = [scalars.T, *self._further(part, views, frames)]
         inputs = np.empty((45 * len(views) + sum(map(len, rows)), len(scalars)), np.float32)
         scaled = replace(frames, signs=frames.signs / self.unit(part).T)
         scaled.to_local(views, inputs[: 45 * len(views)].reshape(len(views), 45, -1))
         np.concatenate(rows, out=inputs[45 * len(views) :])
         return np.clip(inputs, -12, 12, out=inputs), frames
+
+    def _further(
+        self, part: slice | np.ndarray, views: list[np.ndarray], frames: Frames
+    ) -> list[np.ndarray]:
+        """The last (K, B) rows of the inputs."""
+        return [*self._sampling(frames), self.habits[:, None].repeat(len(views[0]), 1)]
+
+    def _sampling(self, frames: Frames) -> list[np.ndarray]:
+        """How the gradient directions lie in each voxel's frame."""
+        if not (texture := self.evidence.texture):
+            return []
+        return [frames.to_local([np.tile(texture.sampling, (frames.signs.shape[1], 1))])[0, 1:15]]
 
 
 def first_guess(evidence: Evidence, workers: Workers) -> np.ndarray:
@@ -110,28 +107,8 @@ def first_guess(evidence: Evidence, workers: Workers) -> np.ndarray:
     return guess
 
 
-def refine(
-    evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers, again: bool = False
-) -> np.ndarray:
-    """Add one network's correction to every voxel.
-
-    If it runs `again`, it takes only crisp fibres: elsewhere, more context gains nothing.
-    """
-    context = Context.of(evidence, fod, Workers(workers.threads), again)
-    chosen = evidence.fibrous(fod) & (crispness(fod) > 0.3) if again else None
-    return _corrected(context, layers, workers, chosen)
-
-
-def polish(
-    evidence: Evidence, fod: np.ndarray, layers: Layers, workers: Workers, again: bool
-) -> np.ndarray:
-    """Add the crisp network's correction to the fibres of a clean scan."""
-    context = Context.of(evidence, fod, workers, again).with_summits()
-    return _corrected(context, layers, workers, evidence.fibrous(fod))
-
-
-def _corrected(
-    context: Context, layers: Layers, workers: Workers, chosen: np.ndarray | None
+def corrected(
+    context: Neighbourhood, layers: Layers, workers: Workers, chosen: np.ndarray | None = None
 ) -> np.ndarray:
     """The estimate after a network has seen the (V,) `chosen` voxels, or all."""
     rows = None if chosen is None else np.flatnonzero(chosen)
@@ -146,25 +123,24 @@ def _corrected(
     return refined
 
 
-def posterior(evidence: Evidence, arrays: Mapping[str, np.ndarray], workers: Workers) -> np.ndarray:
-    """The (V, 45) expected fODF, after those of the steps that `arrays` has.
+def expected_fod(
+    evidence: Evidence, arrays: Mapping[str, np.ndarray], workers: Workers
+) -> np.ndarray:
+    """The (V, 45) expected fODF, after those of the stages that `arrays` has.
 
-    After the stages, a rough scan takes the `consensus` and a clean one `polishes` and `crowding`.
+    The networks err differently on tissue that they were not taught. So the result keeps the
+    share `blend` of the coarse estimate.
     """
     quiet = Workers(workers.threads)
-    fod = first_guess(evidence, quiet)
-    names = STAGES + STAGES[-1:] * int(arrays.get("repeats", 0))
-    for index, name in enumerate(names):
+    before = fod = first_guess(evidence, quiet)
+    for index, name in enumerate(STAGES):
         if layers := layers_of(arrays, name):
-            share = workers.part(index, len(names))
-            fod = refine(evidence, fod, layers, share, index >= len(STAGES))
-    clean, rough = cleanness(fod) if "polishes" in arrays else 0.0, fod
-    if "consensus" in arrays and clean < 1:
-        rough = Consensus(*arrays["consensus"].tolist()).apply(evidence, fod, quiet)
-    if not clean:
-        return rough
-    for index in range(int(arrays["polishes"])):
-        fod = polish(evidence, fod, layers_of(arrays, "crisp"), quiet, index > 0)
-    if "crowding" in arrays:
-        fod = Crowding(*arrays["crowding"].tolist()).apply(evidence, fod)
-    return rough + clean * (fod - rough)
+            context = Neighbourhood.of(evidence, fod, quiet)
+            before, fod = fod, corrected(context, layers, workers.part(index, len(STAGES)))
+    if blend := float(arrays.get("blend", 0)):
+
+        def mix(part: slice) -> None:
+            fod[part] += blend * (before[part] - fod[part])
+
+        quiet.map(mix, len(fod))
+    return fod

@@ -1,6 +1,7 @@
-"""The steps that only a scan of crisp fibres takes."""
+"""The steps that only model files of formats 1 to 3 take."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,18 +9,18 @@ import pytest
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
-from fodbids.core.peaks import find_peaks
-from fodbids.core.sphere import axis_angle, unit
-from fodbids.estimators.deep.crowding import Crowding
-from fodbids.estimators.deep.evidence import DEGREE, cleanness, gather_evidence
-from fodbids.estimators.deep.stages import posterior
+from fodbids.core.sphere import unit
+from fodbids.estimators.deep.earlier import Context, Crowding, cleanness, posterior, upgraded
+from fodbids.estimators.deep.evidence import DEGREE, gather_evidence
+from fodbids.estimators.deep.network import forward, layers_of
+from fodbids.estimators.deep.stages import STAGES, Neighbourhood, first_guess
 from fodbids.io.weights import load_weights, shipped_path
 from fodbids.simulation.anatomy import random_anatomy
 from fodbids.simulation.phantom import crossing_phantom
 from fodbids.simulation.protocols import Chances
 from fodbids.simulation.tissue import scan_anatomy
 
-ARRAYS = load_weights(shipped_path("deep")).arrays
+ARRAYS = load_weights(Path(__file__).with_name("format3.npz")).arrays
 UNPOLISHED = {name: array for name, array in ARRAYS.items() if name != "polishes"}
 
 
@@ -39,19 +40,18 @@ def test_cleanness_follows_the_fibres_and_not_the_empty_voxels():
 def test_a_rough_scan_is_not_polished():
     rng = np.random.default_rng(1)
     evidence = evidence_of(scan_anatomy(random_anatomy(rng, 14, Chances(smooth=0)), rng).scan)
-    fod, plain = (posterior(evidence, arrays, Workers()) for arrays in (ARRAYS, UNPOLISHED))
+    idle = {name: 0 * array for name, array in ARRAYS.items() if name.startswith(STAGES)}
+    fod, plain = (posterior(evidence, arrays | idle, Workers()) for arrays in (ARRAYS, UNPOLISHED))
     np.testing.assert_array_equal(fod, plain)
 
 
-def test_polishing_brings_a_clean_scan_nearer_to_the_truth():
-    phantom = crossing_phantom(((1000, 20),), snr=12)
-    evidence, white = evidence_of(phantom.scan), phantom.sh[:, 0] > 0.2
-    errors = []
-    for arrays in (ARRAYS, UNPOLISHED):
-        fod = posterior(evidence, arrays, Workers())[white]
-        peaks = find_peaks(fod * np.exp(-0.01 * DEGREE * (DEGREE + 1)), Workers())
-        errors.append(axis_angle(phantom.peaks[white, :1], peaks).min(1).mean())
-    assert errors[0] < 0.95 * errors[1]
+def test_an_upgraded_network_reads_the_inputs_that_it_read(small):
+    evidence = evidence_of(small.scan)
+    fod, outputs = first_guess(evidence, Workers()), []
+    for kind, arrays in ((Context, ARRAYS), (Neighbourhood, upgraded(ARRAYS))):
+        inputs, _ = kind.of(evidence, fod, Workers()).inputs(slice(0, 200))
+        outputs.append(forward(layers_of(arrays, "fine"), inputs))
+    np.testing.assert_allclose(*outputs, atol=1e-4)
 
 
 @pytest.mark.parametrize(("fibres", "mended"), [(4, True), (1, False)])
@@ -62,9 +62,9 @@ def test_a_misfit_is_taken_up_only_where_many_fibres_meet(fibres, mended):
     signal = scan.signal.copy()
     signal[voxel] = calibrate(scan).convolution(scan.gradients) @ truth
     evidence = evidence_of(replace(scan, signal=signal))
-    fod = posterior(evidence, ARRAYS, Workers())
+    fod = posterior(evidence, load_weights(shipped_path("deep")).arrays, Workers())
     fod[voxel] = truth * np.where(DEGREE == 4, 0.3, 1)
-    out = Crowding(*ARRAYS["crowding"]).apply(evidence, fod)
+    out = Crowding(0.3, 0.45, 1.2, 2).apply(evidence, fod)
     before, after = (np.linalg.norm(sh[voxel] - truth) for sh in (fod, out))
     assert after < 0.4 * before if mended else after == before
     np.testing.assert_array_equal(out[:, 0], fod[:, 0])

@@ -7,11 +7,11 @@ from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.sphere import axis_angle, unit
-from fodbids.estimators.deep.consensus import Consensus
+from fodbids.estimators.deep.earlier import Consensus, Restraint
 from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES, Neighbours
-from fodbids.estimators.deep.sharpening import Restraint, Sharpening, sharpen
+from fodbids.estimators.deep.sharpening import Sharpening, sharpen, sharpened
 
 
 def lobes(axes, weights, blur=0.02):
@@ -61,6 +61,15 @@ def test_sharpening_lifts_a_smeared_lobe_in_place():
     assert abs(ratios[1] - 3 / 7) < abs(ratios[0] - 3 / 7)
     assert axis_angle(after, axes).max() < 3
     np.testing.assert_allclose(sharp[:, 0], fod[:, 0], rtol=1e-5)
+
+
+def test_every_fod_is_sharpened_but_for_the_orders_that_are_kept():
+    axes = unit(np.array([[0.2, 0.1, 1.0]]))
+    fod = np.stack([lobes(axes, [weight], 0.05) for weight in (1, 0.05)]).astype(np.float32)
+    model = {"sharpening": [0.01, 0.005, 3, 14, 1], "kept": [0, 1, 0, 0, 0], "faint": 0.05}
+    out = sharpened(fod, {name: np.array(value) for name, value in model.items()}, Workers())
+    np.testing.assert_allclose(out[:, :6], fod[:, :6] * [[1], [0.5]], rtol=0.01, atol=1e-6)
+    assert np.linalg.norm(out[0, 15:]) > 2 * np.linalg.norm(fod[0, 15:])
 
 
 def test_only_smeared_fods_are_sharpened_and_faint_ones_fade():

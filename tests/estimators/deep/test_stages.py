@@ -1,0 +1,31 @@
+"""What the stages read of a whole scan, and how their estimates are joined."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from fodbids.core import harmonics
+from fodbids.core.calibration import calibrate
+from fodbids.core.parallel import Workers
+from fodbids.estimators.deep.evidence import gather_evidence
+from fodbids.estimators.deep.habits import measure_habits
+from fodbids.estimators.deep.stages import first_guess
+
+
+def test_habits_tell_square_crossings_from_oblique_ones_however_they_are_turned(small):
+    calibration = calibrate(small.scan)
+
+    def habits(degrees, seed):
+        angle = np.radians([0, degrees])
+        axes = np.column_stack([np.cos(angle), np.sin(angle), [0, 0]])
+        fod = [0.65, 0.35] @ harmonics.basis(Rotation.random(rng=seed).apply(axes))
+        signal = np.tile(calibration.convolution(small.scan.gradients) @ fod, (len(small.sh), 1))
+        scan = replace(small.scan, signal=signal.astype(np.float32))
+        evidence = gather_evidence(scan, calibration, Workers())
+        return measure_habits(evidence, first_guess(evidence, Workers()))
+
+    square, turned, oblique = habits(90, 0), habits(90, 1), habits(50, 0)
+    np.testing.assert_allclose(square[[0, 2, 3]], turned[[0, 2, 3]], atol=0.6)
+    flatness, lopsided = 0, 4
+    assert square[flatness] > oblique[flatness] + 1 and square[lopsided] < oblique[lopsided] - 1
