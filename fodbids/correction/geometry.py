@@ -73,6 +73,10 @@ class Body:
         turns = Rotation.from_matrix(matrices[:, :3, :3]).as_rotvec()
         return np.hstack([matrices[:, :3, 3], turns * self.radius])
 
+    def distance(self, matrix: np.ndarray) -> float:
+        """The largest number of one rigid transform's pose."""
+        return float(np.abs(self.poses(matrix[None])).max())
+
     def shears(self, eddies: np.ndarray, axis: int) -> np.ndarray:
         """(N, 4, 4) displacements along `axis`, from (N, 4) slopes times the radius and shifts."""
         result = np.tile(np.eye(4), (len(eddies), 1, 1))

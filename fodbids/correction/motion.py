@@ -3,7 +3,7 @@
 import numpy as np
 
 from fodbids.core.parallel import Workers
-from fodbids.correction import outliers
+from fodbids.correction import outliers, prediction
 from fodbids.correction.rigid import is_better, register
 from fodbids.correction.sampling import SCALES, sample
 from fodbids.correction.shell import MIN_FOR_EDDY, Shell
@@ -88,6 +88,7 @@ def link_shells(data: np.ndarray, shells: list[Shell], workers: Workers) -> list
 
     A shell is registered to the one below it. Across contrasts that is less exact than within
     a shell, so it is weighed against the poses of the volumes recorded just before and after.
+    Those alone place it if the images disagree with them, but not all over the head.
     """
     body = shells[0].body
     rigid = [body.matrices(shell.poses) for shell in shells]
@@ -104,21 +105,39 @@ def link_shells(data: np.ndarray, shells: list[Shell], workers: Workers) -> list
         seen = register(body, anchor, mean, to_voxels, body.sizes)
         if seen is None and not len(expected):
             raise Diverged(f"it could not match the b={shell.b} volumes with the others")
-        timed = (
-            body.matrices(np.median(body.poses(expected), 0)[None])[0]
-            if len(expected)
-            else to_anchor
-        )
+        timed = to_anchor
+        if len(expected):
+            timed = body.matrices(np.median(body.poses(expected), 0)[None])[0]
         offset = timed if seen is None else _weigh(shell, seen @ to_anchor, expected, wander)
-        apart = np.abs(body.poses((offset @ np.linalg.inv(timed))[None])).max()
-        rivals = (each @ np.linalg.inv(to_anchor) for each in (timed, offset))
-        far = apart > _CONFIRMED_BEYOND * body.voxel
-        if seen is None or (far and not is_better(body, anchor, mean, *rivals)):
+        old, new = (each @ np.linalg.inv(to_anchor) for each in (timed, offset))
+        far = body.distance(new @ np.linalg.inv(old)) > _CONFIRMED_BEYOND * body.voxel
+        if seen is None or (far and not is_better(body, anchor, mean, old, new)):
             offset, shell.is_timed = timed, True
         placed.append(rigid[index] @ offset)
         if len(shell.volumes) >= 6:
             anchor, to_anchor = mean, offset
-    return placed
+    return _settle_trends(shells, placed)
+
+
+def _settle_trends(shells: list[Shell], placed: list[np.ndarray]) -> list[np.ndarray]:
+    """Take from the timing what a band's images cannot show: a move that goes with the b-value.
+
+    It looks like the change of contrast with b. It is chosen to make the head's path shortest.
+    """
+    body, count = shells[0].body, sum(len(shell.volumes) for shell in shells)
+    poses, columns = np.empty((count, 6)), []
+    for shell, rigid in zip(shells, placed, strict=True):
+        poses[shell.volumes] = body.poses(rigid)
+        trends = prediction.trends(shell.bvals, len(rigid))[:, 1:]
+        columns.append(np.eye(count)[:, shell.volumes] @ (trends - trends.mean(0)))
+    if not (design := np.hstack(columns)).size:
+        return placed
+    steps, change = np.diff(design, axis=0), np.zeros_like(poses)
+    for _ in range(5):  # a jolt counts for less each time
+        sizes = np.linalg.norm(np.diff(poses + change, axis=0), axis=1, keepdims=True)
+        weights = 1 / (np.maximum(sizes, np.median(sizes)) + 1e-6)
+        change = design @ np.linalg.lstsq(weights * steps, -weights * np.diff(poses, axis=0))[0]
+    return [body.matrices((poses + change)[shell.volumes]) for shell in shells]
 
 
 def _wander(shells: list[Shell]) -> np.ndarray:

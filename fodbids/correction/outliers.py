@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from fodbids.core.parallel import Workers
 from fodbids.correction import prediction
-from fodbids.correction.sampling import Samples, sample
+from fodbids.correction.sampling import sample
 from fodbids.correction.shell import Shell
 
 MIN_VOLUMES = 3
@@ -19,6 +19,7 @@ _POINTS = 25_000
 _MIN_POINTS = 12
 _DEVIATIONS = 4.5
 _LEAST_LOSS, _LEAST_LOSS_B0 = 0.06, 0.12  # fluid makes b=0 volumes less steady
+_LEAST_LOSS_BAND = 0.2  # a grid has directions that lie far from all others of their band
 _MOST_SPREAD = 0.05  # in the largest slice
 _DARKEST_VOLUME = 0.88
 
@@ -84,13 +85,22 @@ class Dropouts:
     def _slices(self, n: int) -> np.ndarray:
         return np.moveaxis(self.data[..., self.shell.volumes[n]], self.axes[0], 0)
 
-    def _predict(self, n: int, voxels: np.ndarray) -> tuple[np.ndarray, Samples, np.ndarray]:
-        """Volume n at some of its own voxels, its predictors there, and where they saw enough."""
+    def _predict(self, n: int, voxels: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Volume n at some of its own voxels, its weight there, and where enough saw them.
+
+        The weight is high where the signal is alike in all directions. A dropout darkens those
+        voxels too, while a bundle that lies in the slice and along the gradient does not.
+        """
         others, weights = prediction.predictors(self._directions, self.shell.bvals, n)
         matrices = self._matrices[others] @ np.linalg.inv(self._matrices[n])
         found = sample(self.data, matrices, voxels, self.shell.volumes[others])
         weights = weights * self._levels[n] / self._levels[others]
-        return weights @ found.values, found, np.abs(weights) @ ~found.seen < 0.2
+        trends = prediction.trends(self.shell.bvals, len(self._levels))[others].astype(np.float32)
+        isotropic = trends @ (np.linalg.pinv(trends, 1e-4) @ found.values)
+        scatter = np.mean((found.values - isotropic) ** 2, 0)
+        usual = np.median(scatter) if len(scatter) else 0
+        steadiness = found.values.mean(0) / (scatter + 0.5 * usual + 1e-20)
+        return weights @ found.values, steadiness, np.abs(weights) @ ~found.seen < 0.2
 
     def _slice(self, n: int, axis: int, z: int) -> np.ndarray:
         shape = np.delete(self.data.shape[:3], axis).tolist()
@@ -98,21 +108,14 @@ class Dropouts:
         return self._predict(n, voxels)[0].reshape(shape)
 
     def _compare(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Voxels of volume n, their values as recorded, and their predictions.
-
-        Both are weighted towards voxels that are alike in all directions. A dropout darkens
-        those too, while a bundle that lies in the slice and along the gradient does not.
-        """
+        """Voxels of volume n, their values as recorded, and their predictions, both weighted."""
         voxels = np.rint(apply_affine(self._matrices[n], self._voxels)).astype(int)
         voxels = voxels[((voxels >= 0) & (voxels < self.data.shape[:3])).all(1)]
         recorded = self.data[(*voxels.T, self.shell.volumes[n])]
         for z, values in self._originals.get(n, {}).items():
             inside = voxels[:, self.axes[0]] == z
             recorded[inside] = values[tuple(np.delete(voxels[inside], self.axes[0], 1).T)]
-        predicted, found, seen = self._predict(n, voxels)
-        scatter = found.values.var(0)
-        usual = np.median(scatter) if len(scatter) else 0
-        weights = found.values.mean(0) / (scatter + 0.5 * usual + 1e-20)
+        predicted, weights, seen = self._predict(n, voxels)
         return (
             voxels[seen].astype(np.int32),
             (weights * recorded)[seen],
@@ -147,5 +150,7 @@ class Dropouts:
         own = np.ma.median(deviations, 0).filled(0).clip(usual, most)
         spread = np.maximum(errors, own)
         least = _LEAST_LOSS if self.shell.b else _LEAST_LOSS_B0
+        if prediction.trends(self.shell.bvals, len(pairs)).shape[1] > 1:
+            least = _LEAST_LOSS_BAND
         dropped = 1 - ratios > np.maximum(_DEVIATIONS * spread, least)
         return dropped, np.where(gains > _DARKEST_VOLUME, gains, 1)

@@ -70,7 +70,7 @@ def register(
         # A coarse scale only makes a proposal, which the next may turn down for the start.
         better = patches.gains(start, transform).mean() > 0
         transform = patches.fit(transform if better else start)
-    distance = np.abs(body.poses(transform[None])).max()
+    distance = body.distance(transform)
     gain = patches.gains(start, transform).mean()
     wandered = distance > patches.spacing and gain < _LEAST_GAIN
     return None if wandered or not distance < 0.6 * body.radius else transform

@@ -139,17 +139,14 @@ def align_runs(
     found = register(body, fixed, moving, np.linalg.solve(body.to_frame, start), body.sizes)
     if found is None:
         return None
-    moved, seen = resample(moving, body.in_voxels(start @ found))
+    moved, seen = resample(moving, body.in_voxels(offset := start @ found))
     near = seen & ndimage.maximum_filter(body.mask, 5)
     if alike and not (near.any() and np.corrcoef(fixed[near], moved[near])[0, 1] > _LEAST_LIKENESS):
         return None
-    far = np.abs(body.poses((start @ found)[None])).max() > _CONFIRMED_BEYOND * body.voxel
+    if body.distance(offset) < _CONFIRMED_BEYOND * body.voxel:
+        return offset
     fixed, moving = witnesses or (fixed, moving)
-    return (
-        None
-        if far and not is_better(body, fixed, moving, np.eye(4), start @ found)
-        else start @ found
-    )
+    return offset if is_better(body, fixed, moving, np.eye(4), offset) else None
 
 
 def mismatch(body: Body, fixed: np.ndarray, moving: np.ndarray, offset: np.ndarray) -> float:

@@ -316,8 +316,8 @@ def _tell(body: Body, movement: Movement, first: int, result: Correction) -> Non
         )
     if movement.through_plane > _THROUGH_PLANE * body.sizes[~body.free].max(initial=0):
         result.warnings.append(
-            "The head seems to have moved across the slices. They are too few for "
-            "that to be corrected, and the figures of motion leave it out. Look at the volumes."
+            "The head seems to have moved across the slices. They are too few for that to be "
+            "corrected, and the figures of motion leave it out. Look at the volumes."
         )
 
 

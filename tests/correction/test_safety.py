@@ -13,6 +13,7 @@ from fodbids.correction import motion, runs, series
 from fodbids.correction.gain import is_gain
 from fodbids.correction.geometry import Body
 from fodbids.correction.series import Acquisition, correct_series
+from fodbids.correction.shell import Shell
 from fodbids.simulation.artefacts import Artefacts, head_motion, spoil
 
 MILLIMETRES = np.array([1, 1, 1, 50, 50, 50])
@@ -220,6 +221,19 @@ def test_six_directions_are_corrected_for_motion_but_not_for_eddy_currents(make_
     assert np.abs(poses(*scan, centre) - MOTION[:7] * MILLIMETRES).max() < 0.7
 
 
+def test_a_move_that_goes_with_the_b_value_is_settled_by_timing(clean):
+    body, bvals = Body.of(clean.mask, clean.affine), np.tile([800.0, 1000, 1200], 4)
+    others, band = (np.arange(first, 24, 2) for first in (0, 1))
+    shells = [
+        Shell(body, others, np.zeros((12, 3)), 0),
+        Shell(body, band, hemisphere(12), 1000, bvals=bvals),
+    ]
+    path = np.outer(np.arange(24), [0.1, 0, 0, 0, 0, 0])
+    found = path[others], path[band] + np.outer(bvals - 1000, [0, 0, 0.01, 0, 0, 0])
+    settled = motion._settle_trends(shells, [body.matrices(own) for own in found])
+    np.testing.assert_allclose(body.poses(settled[1]), path[band], atol=0.02)
+
+
 def test_a_grid_in_q_space_is_corrected(make_brain):
     points = (np.argwhere(np.ones((7, 7, 7))) - 3)[172:]
     points = np.random.default_rng(0).permutation(points[(points**2).sum(1) <= 9])[:40]
@@ -231,7 +245,7 @@ def test_a_grid_in_q_space_is_corrected(make_brain):
     scan = recorded(clean, Artefacts(moves, dropouts=dropouts, gains=np.linspace(1, 0.9, 41)))
     data, done = corrected(*scan, acquisitions=[Acquisition(1, 2)])
     assert np.abs((done.motion - moves) * MILLIMETRES).mean() < 0.4 and not done.warnings
-    assert set(done.replaced) >= set(dropouts)
+    assert set(done.replaced) == set(dropouts)
     assert done.gains.drift == pytest.approx(-0.1, abs=0.02)
     truth = unmask(clean.signal, clean.mask)
     for volume, z in dropouts:

@@ -100,6 +100,8 @@ def _bridged(epi: Epi) -> Epi:
     """
     for axis in {0, 1, 2} - {epi.encoding.axis}:
         slices = np.moveaxis(normalised(epi.volume), axis, 0)
+        if min(slices.shape[1:]) < _SHORTEST:  # the sum of a strip varies with the anatomy
+            continue
         sums = slices.sum((1, 2))
         usual = ndimage.grey_closing(sums, 4)
         if (dropped := (sums < _DROPOUT * usual) & (usual > usual.max() / 2)).any():
