@@ -123,7 +123,7 @@ def _recordings(job: Benchmark) -> Iterator[Recording]:
         return
     for run in study_runs(job.study):
         recording = read_recording(replace(run, preprocessed=True), job.study)
-        yield recording.at_shell(job.bvalue or recording.shell)
+        yield recording.at_shell(job.bvalue) if job.bvalue else recording
 
 
 def _study(job: Benchmark, paper: str) -> data.Study:

@@ -84,6 +84,16 @@ def test_checks_pass_a_sound_scan_and_find_what_is_wrong(truth):
     assert list(dropped_slices(replace(scan, signal=signal), 2)) == [30]
 
 
+def test_bands_on_the_noise_floor_are_no_contradiction(truth):
+    gradients = truth.scan.gradients
+    noise = np.random.default_rng(0).normal(0, 400, (2, *truth.scan.signal.shape))
+    signal = np.hypot(truth.scan.signal + noise[0], noise[1]) * (
+        1 + 0.1 * (gradients.shells > 2200)
+    )
+    for voxels in (slice(None), slice(0, None, 50)):
+        assert not odd_volumes(signal[voxels], gradients, np.arange(signal.shape[1]))[1]
+
+
 def test_six_directions_give_the_noise_and_a_better_main_peak_than_the_tensor():
     six = scanned_at(np.array([np.roll([1, s, 0], k) for k in range(3) for s in (1, -1)]), 1000)
     assert calibrate(six.scan).snr == pytest.approx(30, rel=0.35)

@@ -48,7 +48,7 @@ def odd_volumes(
     `sample` holds (V, N) values from the tissue of one run. Raises `InputError` if the image as
     a whole contradicts its table.
     """
-    if len(sample) < _MIN_VOXELS or gradients.is_b0.all():
+    if _too_small(sample, gradients) or gradients.is_b0.all():
         return numbers[:0], []
     levels, is_b0 = _levels(sample, gradients), gradients.is_b0
     false = _false_references(sample, levels, gradients, numbers)
@@ -100,7 +100,7 @@ def odd_volumes(
 
 def gain_warnings(sample: np.ndarray, gradients: Gradients, numbers: np.ndarray) -> list[str]:
     """Warnings about a gain that changes during a scan, given (V, N) values from its tissue."""
-    if len(sample) < _MIN_VOXELS:
+    if _too_small(sample, gradients):
         return []
     levels = _levels(sample, gradients)
     fit, references = _fit(levels, gradients), levels[gradients.is_b0]
@@ -129,6 +129,11 @@ def gain_warnings(sample: np.ndarray, gradients: Gradients, numbers: np.ndarray)
         "anisotropy or diffusion. Scale the series that were joined to one gain, or let fodbids "
         "correct the raw scan."
     ]
+
+
+def _too_small(sample: np.ndarray, gradients: Gradients) -> bool:
+    """A grid reaches b-values at which a few voxels show only noise, or their one bundle."""
+    return len(sample) < _MIN_VOXELS * (1 if gradients.shelled else 10)
 
 
 def _levels(sample: np.ndarray, gradients: Gradients) -> np.ndarray:
@@ -194,7 +199,9 @@ def _check_decay(
     allowed = np.log(1.05 if scatter < _SCATTER else 0.9)
     # Without a reference of its own, a higher shell may simply have been given more gain.
     last = np.flatnonzero(sound).max(initial=-1)
-    for low, high in pairwise(medians):
+    # The upper bands of a grid may all lie on the noise floor, so each is held to the lowest.
+    pairs = pairwise(medians) if gradients.shelled else [(min(medians), b) for b in medians]
+    for low, high in pairs:
         own = np.flatnonzero(gradients.shells == high)
         if high >= max(1.4 * low, low + 300) and medians[high] - medians[low] > allowed:
             hint = ", and that the shells share one gain" * bool(own[0] > last)
