@@ -56,9 +56,9 @@ def agreements(subject: Subject, landmarks: Sequence[Definition]) -> list[float]
 
 def shortfall(subject: Subject, bundle: Definition) -> str | None:
     """What keeps part of a bundle from being traced, if anything does."""
-    unseen = max(np.sum(~subject.in_view(subject.from_template(r.points))) for r in bundle.routes)
+    unseen = max(subject.unseen(subject.from_template(r.points)).sum() for r in bundle.routes)
     if unseen * SPACING > _MOST_UNSEEN:
-        return "cut by the field of view"
+        return "cut by the field of view or the mask"
     points = np.vstack([route.points for route in bundle.routes])
     if pull(subject.holes, subject.grid, points).max() > _LARGEST_HOLE:
         return "cut by a cavity, a lesion or a gap in the mask"

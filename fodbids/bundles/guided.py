@@ -17,7 +17,7 @@ from fodbids.kernels import inner, njit
 START, END, AVOID, FIRST_THROUGH = 1, 2, 4, 8
 """The bits of a voxel's regions."""
 TANGENT, RADIUS, NODE, UNSEEN = 3, 6, 7, 8
-"""The columns of a route, after each point's position. The last is 1 beyond the image."""
+"""The columns of a route, after each point's position. The last is 1 where it is cut off."""
 POINT_NODE, ROW, HEADING, _AT = 3, 4, 5, 6
 """The columns of a streamline, after each point's position."""
 OVERSHOOT = 8

@@ -84,11 +84,12 @@ def track_bundle(subject: Subject, bundle: Definition, count: int, seed: int) ->
 
 def _in_scan(subject: Subject, route: Route) -> np.ndarray:
     """A route as `guided.trace` takes it. Smoothing takes out the warp's wrinkles."""
-    points = _extended(subject.from_template(route.points))
-    points = gaussian_filter1d(points, 1.5, 0, mode="nearest")
+    points = subject.from_template(route.points)
+    unseen = np.pad(subject.unseen(points), OVERSHOOT, "edge")
+    points = gaussian_filter1d(_extended(points), 1.5, 0, mode="nearest")
     radii = np.pad(route.radii, OVERSHOOT, "edge") * subject.scale
     columns = [points, unit(np.gradient(points, axis=0)), radii, _extended(route.nodes)]
-    return np.column_stack([*columns, ~subject.in_view(points)]).astype(np.float32, order="C")
+    return np.column_stack([*columns, unseen]).astype(np.float32, order="C")
 
 
 def _extended(values: np.ndarray) -> np.ndarray:

@@ -18,10 +18,7 @@ _PURE = 0.9  # the template's share of white matter where every brain has some
 _FLUID = 2.8  # times the MD of white matter; CSF has 4, and oedema about 2
 _VOID = 0.25  # times the b=0 signal of white matter
 _LEAST_FA = 0.08
-_ISOTROPIC_FA = (
-    0.13,
-    0.22,
-)  # below the first a voxel is isotropic, and above the second not at all
+_ISOTROPIC_FA = (0.13, 0.22)  # from wholly to not at all
 _EMPTY = 0.15  # pure white matter with no amplitude above this is a hole
 _LONGEST_STEP = 1.5  # mm
 
@@ -58,6 +55,15 @@ class Subject:
     def in_view(self, points: np.ndarray) -> np.ndarray:
         """Which of (N, 3) points of the scan's world are in its image."""
         return within(self.mask.shape, apply_affine(np.linalg.inv(self.affine), points))
+
+    def unseen(self, route: np.ndarray) -> np.ndarray:
+        """Which of a route's (N, 3) world points are beyond the image, or past the mask's edge.
+
+        A gap in the mask, after which the route enters it again, is not an edge.
+        """
+        inside = pull_labels(self.mask, self.affine, route)
+        between = inside.cumsum() * inside[::-1].cumsum()[::-1] > 0
+        return ~(between & self.in_view(route))
 
     def amplitudes_at(self, points: np.ndarray) -> np.ndarray:
         """The field's (N, axes) amplitudes in the voxels at points of the scan's world."""
@@ -116,9 +122,8 @@ class Subject:
         isotropic = _lobes(self.sh[np.flatnonzero(solid & (fa < _ISOTROPIC_FA[0]))[::8]]).max(1)
         noise = max(scale * np.median(isotropic) - CUTOFF * FULL, 0) if len(isotropic) else 0
         scales = scale * (solid & (fa > _LEAST_FA))
-        return scales.astype(np.float32), np.interp(fa, _ISOTROPIC_FA, (noise, 0)).astype(
-            np.float32
-        )
+        floors = np.interp(fa, _ISOTROPIC_FA, (noise, 0))
+        return scales.astype(np.float32), floors.astype(np.float32)
 
 
 def _lobes(sh: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Find a model's named bundles, and profile them."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from nipype.interfaces.base import File, traits
 
 from fodbids.bundles.files.definitions import Selection
-from fodbids.bundles.files.search import SCALARS, TENSOR_MAPS, UNREGISTERED, Search, search_fit
 from fodbids.core.parallel import Workers
 from fodbids.interfaces.base import Product, StepOutputSpec
 from fodbids.interfaces.fitted import FitInputSpec, FitStep
@@ -16,6 +16,9 @@ from fodbids.io.templates import OFFLINE_SPACE, find_template
 from fodbids.io.text import read_json
 from fodbids.io.tractograms import ReferenceGrid
 from fodbids.settings import BUNDLE_STREAMLINES
+
+if TYPE_CHECKING:
+    from fodbids.bundles.files.search import Search
 
 
 class _FindBundlesInputSpec(FitInputSpec):
@@ -48,13 +51,16 @@ class FindBundles(FitStep):
     output_spec = _FindBundlesOutputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
+        # A command without --bundles does not wait for the tracker to load.
+        from fodbids.bundles.files import search as bundles
+
         inputs, warp = self.inputs, self.path("warp_file")
         if not (warp and read_json(Path(inputs.registration_file))["Plausible"]):
-            return _product(Search(inputs.selection, reason=UNREGISTERED), [])
+            return _product(bundles.Search(inputs.selection, reason=bundles.UNREGISTERED), [])
         fit = self.fitted()
-        search = search_fit(
+        search = bundles.search_fit(
             fit,
-            {name: self.volume(f"{name}_file", fit)[fit.mask] for name in SCALARS},
+            {name: self.volume(f"{name}_file", fit)[fit.mask] for name in bundles.SCALARS},
             find_template(OFFLINE_SPACE).load(),
             (*load_image(warp), self.volume("inverse_warp_file", fit)),
             inputs.selection,
@@ -64,7 +70,7 @@ class FindBundles(FitStep):
         )
         if search.reason:
             return _product(search, [])
-        sources = [names.dwimap(inputs.model, "fod"), *map(names.tensor_map, TENSOR_MAPS)]
+        sources = [names.dwimap(inputs.model, "fod"), *map(names.tensor_map, bundles.TENSOR_MAPS)]
         sources.append(names.mask.with_name(warp.name))
         shared = {
             "Sources": [bids_uri(path, {"": names.output_dir}) for path in sources],
@@ -74,7 +80,7 @@ class FindBundles(FitStep):
         return _product(search, search.write(names, inputs.model, inputs.formats, grid, shared))
 
 
-def _product(search: Search, files: list[Path]) -> Product:
+def _product(search: "Search", files: list[Path]) -> Product:
     outputs = {
         "tractogram_files": [path for path in files if path.suffix not in (".json", ".tsv")],
         "table_files": [path for path in files if path.suffix == ".tsv"],

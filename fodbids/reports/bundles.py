@@ -1,13 +1,12 @@
 """A run's named bundles: each drawn on the outline of its brain, above its profiles."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fodbids.bundles.definitions import NODES
 from fodbids.bundles.files.tables import read_bundles, read_profiles
@@ -21,9 +20,6 @@ from fodbids.reports.parts import Figure, attempt
 from fodbids.reports.tracts import Segments
 from fodbids.reports.views import AXIAL, CORONAL, SAGITTAL, Panel, Plane
 from fodbids.spaces.sampling import grid_points, interpolate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _STREAMLINES, _PIXELS = 300, 340
 _CHARTED = {"fa": ("FA", 1), "md": ("MD (µm²/ms)", 1000), "fd": ("Fibre density", 1)}

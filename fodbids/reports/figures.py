@@ -15,7 +15,6 @@ from fodbids.io.stored import StoredRun
 from fodbids.reports import colours
 from fodbids.reports.anatomy import anatomy_figure
 from fodbids.reports.atlases import labels_figure, matrix_figure
-from fodbids.reports.bundles import BundleFigures
 from fodbids.reports.correction import correction_figures
 from fodbids.reports.glyphs import Region, crossing_region, draw_glyphs
 from fodbids.reports.images import RunImages
@@ -91,6 +90,8 @@ class RunFigures:
 
     def of_bundles(self, model: str) -> tuple[list[dict[str, Any]], list[Figure]]:
         """A row for each of a model's named bundles, and their figures."""
+        from fodbids.reports.bundles import BundleFigures
+
         drawer = BundleFigures(self._images, model)
         return drawer.rows(), drawer.figures(self._workers)
 

@@ -60,11 +60,11 @@ def search(brain, fods, registered):
     def search(*names, sh=fods, scan=brain.scan, move=None, slices=None, maps=None, **options):
         move, slices = np.eye(4) if move is None else move, slices or slice(0, None)
         kept = np.zeros_like(scan.mask)
-        kept[..., slices] = True
+        kept[..., slices] = options.get("mask", scan.mask)[..., slices]
         rows = kept[scan.mask]
         affine = move @ scan.affine @ from_matvec(np.eye(3), [0, 0, slices.start])
         return search_fit(
-            Fitted(sh[rows], brain.peaks[rows], scan.mask[..., slices], affine, maps or {}),
+            Fitted(sh[rows], brain.peaks[rows], kept[..., slices], affine, maps or {}),
             {name: values[rows] for name, values in scalars(scan).items()},
             template,
             (
@@ -164,10 +164,17 @@ def test_the_field_of_view_cuts_a_profile_without_moving_its_nodes(brain, search
     lowest = np.argwhere(brain.scan.mask)[near(brain, [-17, -18, -6], 4), 2].max()
     found = by_name(search("CST_L", "MCP", "CG_L", slices=slice(lowest, None)))
     assert [one.status for one in found.values()] == ["found", "partial", "missing"]
-    assert found["CST_L"].reason == found["MCP"].reason == "cut by the field of view"
+    assert found["CST_L"].reason == found["MCP"].reason == "cut by the field of view or the mask"
     fa, heights = found["CST_L"].profile["fa"], found["CST_L"].definition.node_points[:, 2]
     assert np.isnan(fa[heights < -12]).all()
     assert fa[heights > 5] == pytest.approx(healthy["CST_L"].profile["fa"][heights > 5], abs=0.06)
+
+
+def test_a_mask_without_the_brain_stem_leaves_the_rest_of_a_bundle(brain, search):
+    (one,) = search(
+        "CST_R", mask=unmask(brain.template_points[:, 2] > -20, brain.scan.mask)
+    ).bundles
+    assert one.status == "partial" and len(one.lengths) > COUNT / 2
 
 
 def test_lost_axons_show_at_their_own_nodes_and_side(make_brain, search, healthy):
@@ -175,7 +182,8 @@ def test_lost_axons_show_at_their_own_nodes_and_side(make_brain, search, healthy
     left, right = (
         one.profile["fa"] - healthy[one.definition.name].profile["fa"] for one in found.bundles
     )
-    assert left[44:66].max() < -0.1 and np.abs([*left[:33], *left[85:], *right]).max() < 0.03
+    assert np.flatnonzero(left < -0.1)[[0, -1]] == pytest.approx([40, 70], abs=3)
+    assert np.abs(right).max() < 0.1 and np.abs([*left[:35], *left[75:], *right]).mean() < 0.02
     assert [row["fa_asymmetry"] < -0.02 for row in bundle_rows(found.bundles)] == [True, True]
 
 

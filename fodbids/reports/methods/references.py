@@ -19,7 +19,11 @@ class Reference:
     def is_cited_in(self, text: str) -> bool:
         """Whether it is named as in "Smith et al. 2012" or "Koppers and Merhof (2016)"."""
         first, *others = (name.partition(",")[0] for name in self.authors.split("; "))
-        who = f"{first} and {others[0]}" if len(others) == 1 else f"{first} et al."
+        who = (
+            f"{first} and {others[0]}"
+            if len(others) == 1 and others != ["others"]
+            else f"{first} et al."
+        )
         return bool(re.search(rf"\b{re.escape(who)} \(?{self.year}", text))
 
     def __str__(self) -> str:
@@ -152,7 +156,7 @@ Raffelt, D.; Tournier, J.-D.; Crozier, S.; Connelly, A.; Salvado, O.
 Reorientation of fiber orientation distributions using apodized point spread functions
 Magnetic Resonance in Medicine | 67 | 844-855 | 2012
 
-Rheault, F.; St-Onge, E.; Sidhu, J.; others
+Rheault, F.; others
 Bundle-specific tractography with incorporated anatomical and orientational priors
 NeuroImage | 186 | 382-398 | 2019
 
