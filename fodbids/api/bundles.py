@@ -12,6 +12,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from fodbids.api.arguments import in_keywords
 from fodbids.bundles.files import tables
 from fodbids.bundles.files.definitions import Selection
 from fodbids.bundles.files.search import SCALARS, UNREGISTERED, Search, search_fit
@@ -44,6 +45,10 @@ class BundleResult:
         One row for each bundle: its status, size, mean measures and asymmetry.
     profiles : pandas.DataFrame
         One row for each of a bundle's 100 nodes: its template coordinates and measures.
+
+    See Also
+    --------
+    FitResult.bundles : Makes one, and has an example.
     """
 
     warnings: tuple[str, ...]
@@ -129,7 +134,7 @@ def search_scan(
             workers=workers,
         )
     if search.reason:
-        raise InputError(search.facts["Reason"])
+        raise InputError(in_keywords(search.facts["Reason"]))
     return search
 
 

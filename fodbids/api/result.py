@@ -182,6 +182,10 @@ class FitResult:
         >>> found = result.bundles(["CST"], streamlines=500)
         >>> list(found.streamlines), len(found.profiles)
         (['CST_L', 'CST_R'], 200)
+        >>> found.table.status.tolist()
+        ['found', 'found']
+        >>> found.save("results", "sub-01")[0].name
+        'sub-01_model-csd_hemi-L_tract-CST_tractogram.tck'
         """
         from fodbids.api.bundles import BundleResult, search_scan
         from fodbids.bundles.files.definitions import select_bundles

@@ -142,6 +142,15 @@ def test_no_bundle_is_drawn_through_a_lesion(brain, fods, search, model, b0, dif
     assert len(found.warnings) == 1 and "CST_L" in found.warnings[0]
 
 
+@pytest.mark.parametrize(("b0", "weighted"), [(1, 0.2), (0.05, 0.05)], ids=["csf", "void"])
+def test_no_fibre_is_believed_in_csf_or_without_signal(brain, search, b0, weighted):
+    """The fODFs are left as they were, and so is the signal's anisotropy."""
+    signal = brain.scan.signal.copy()
+    signal[near(brain, [-24, -18, 10], 15)] *= np.where(brain.scan.gradients.is_b0, b0, weighted)
+    found = search("CST", scan=replace(brain.scan, signal=signal))
+    assert [one.status for one in found.bundles] == ["missing", "found"]
+
+
 def test_the_course_does_not_supply_a_fibre_where_all_run_across_it(brain, search):
     peaks = brain.peaks.copy()
     peaks[near(brain, [-24, -18, 10], 15)] = [[0, 1, 0], [0, 0, 0], [0, 0, 0]]
