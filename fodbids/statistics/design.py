@@ -157,9 +157,8 @@ def _check_variables(formula: Formula, scans: _Scans) -> None:
         if not np.ptp(variable.values):
             value = variable.levels[0] if variable.levels else f"{variable.values[0]:g}"
             raise InputError(f"{name} is {value} in every scan; take it out of the formula")
-        if len(variable.levels) > max(len(scans.names) / 2, LEAST_SUBJECTS) and not scans.changes(
-            name
-        ):
+        most = max(len(scans.names) / 2, LEAST_SUBJECTS)
+        if len(variable.levels) > most and not scans.changes(name):
             raise InputError(
                 f"{name} has {len(variable.levels)} levels for {len(scans.names)} subjects "
                 f"({listed(variable.levels, 4)}); if it is a number, write it as one"
@@ -183,24 +182,10 @@ def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Desig
 
     tested = reduced(scans.columns(formula.tested)[:, chosen])
     others = {term: reduced(scans.columns(term)) for term in [(), *formula.nuisance]}
-    factors = [n for n in formula.tested if n not in changing and scans.variables[n].levels]
-    groups = np.array(
-        [
-            " ".join(
-                scans.variables[n].levels[int(scans.values[n][scans.rows[s][0]])] for n in factors
-            )
-            for s in subjects
-        ]
-    )
     nuisance = _span(np.hstack(list(others.values())))
     try:
         _require_subjects(len(subjects), nuisance.shape[1] + tested.shape[1], LEAST_SUBJECTS)
-        for group in map(" ".join, product(*(scans.variables[n].levels for n in factors))):
-            if len(who := scans.names[subjects][groups == group].tolist()) < LEAST_SUBJECTS:
-                raise InputError(
-                    f"the design is too small: {' '.join(factors)} is {group!r} in "
-                    f"{listed(who) or 'nobody'}, but a tested group needs {LEAST_SUBJECTS} subjects"
-                )
+        groups = _groups(scans, [n for n in formula.tested if n not in changing], subjects)
         _require_own_effect(formula.tested, tested, others)
     except InputError as error:
         if not changing:
@@ -221,6 +206,22 @@ def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Desig
         scans.pooling,
         weights,
     )
+
+
+def _groups(scans: _Scans, names: Sequence[str], subjects: list[int]) -> np.ndarray:
+    """Some subjects' levels in variables that do not change. A small group is refused."""
+    levels = {name: own for name in names if (own := scans.variables[name].levels)}
+    firsts = [scans.rows[subject][0] for subject in subjects]
+    groups = np.array(
+        [" ".join(own[int(scans.values[n][row])] for n, own in levels.items()) for row in firsts]
+    )
+    for group in map(" ".join, product(*levels.values())):
+        if len(who := scans.names[subjects][groups == group].tolist()) < LEAST_SUBJECTS:
+            raise InputError(
+                f"the design is too small: {' '.join(levels)} is {group!r} in "
+                f"{listed(who) or 'nobody'}, but a tested group needs {LEAST_SUBJECTS} subjects"
+            )
+    return groups
 
 
 def _weights(scans: _Scans, changing: Term, part: int) -> tuple[sparse.csr_array, list[int]]:

@@ -17,7 +17,7 @@ import fodbids
 from fodbids.bundles.files.tables import BUNDLE_COLUMNS, MEASURES, PROFILE_COLUMNS
 from fodbids.cli.main import main
 from fodbids.connectome.files import AtlasNames, write_matrix
-from fodbids.connectome.regions import COLUMNS
+from fodbids.connectome.outputs import write_stats
 from fodbids.core import harmonics
 from fodbids.exit_codes import ExitCode
 from fodbids.io.derivatives import write_json
@@ -60,8 +60,7 @@ def store_regions(run, rng, patient):
         {"index": n + 1, "name": name, "voxels": 9, "fd": rng.random(), "fdnorm": fd[n]}
         for n, name in enumerate(["a", "=1+1", "<b>c</b>"])
     ]
-    write_tsv(names.stats("deep"), [*{**COLUMNS, **rows[0]}], rows)
-    paths, counts = [names.stats("deep")], np.zeros((3, 3), int)
+    paths, counts = write_stats(names.stats("deep"), rows, []), np.zeros((3, 3), int)
     counts[0, 1], counts[1, 2] = rng.poisson([400, 100 if patient else 400])
     for measure, edges in {"count": counts, "length": counts * 0.0, "fa": counts * 0.0}.items():
         write_matrix(path := names.matrix("deep", "det", measure), edges + edges.T)
