@@ -2,7 +2,7 @@ import numpy as np
 from nilearn.mass_univariate._utils import calculate_tfce
 from scipy import ndimage
 
-from fodbids.statistics.clusters import enhance, neighbours_of
+from fodbids.statistics.clusters import Enhancement
 
 
 def test_enhancement_is_nilearns_with_fine_steps_for_each_image_alone():
@@ -13,5 +13,5 @@ def test_enhancement_is_nilearns_with_fine_steps_for_each_image_alone():
     images /= np.abs(images).max((0, 1, 2)) / 3
     faces, step = ndimage.generate_binary_structure(3, 1), 0.01
     theirs = step * np.abs(calculate_tfce(images, faces, dh=step))[mask].T.ravel()
-    ours = enhance(images[mask].T.ravel(), neighbours_of(mask))
+    ours = Enhancement(np.asfortranarray(mask))(images[mask].T.ravel())
     np.testing.assert_allclose(ours, theirs, rtol=0.04, atol=0.02)

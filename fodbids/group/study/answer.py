@@ -27,7 +27,7 @@ from fodbids.io.tsv import tsv_text, write_tsv
 from fodbids.reports.cohort import describe_table
 from fodbids.reports.page import Notice
 from fodbids.settings import Settings
-from fodbids.statistics.clusters import enhance, neighbours_of
+from fodbids.statistics.clusters import Enhancement
 from fodbids.statistics.inference import ALPHA
 
 logger = logging.getLogger(__name__)
@@ -114,7 +114,7 @@ def _test(
     if name == "maps":
         grid = findings.grid = Grid.of(study.members[name][0], study.space)
         smooth(data, grid, asked.smoothing, Workers(workers.threads, console.progress("Smoothing")))
-        clustered = partial(enhance, neighbours=neighbours_of(grid.brain))
+        clustered = Enhancement(grid.brain)
         analysis = test(asked.permutations or _MAP_PERMUTATIONS, settings.seed, workers, clustered)
         write_maps(study.folder / "maps", analysis, grid)
         table = cluster_table(analysis, grid)
