@@ -86,7 +86,7 @@ def test_regions_means_rescans_and_empty_regions(out):
     assert [row["included"] for row in rows] == ["true"] * 12 + ["false"] * 4
     assert list(rows[5].values()) == [
         *("sub-1", "ses-2", "sub-1_ses-2", "true", "A", "csd", "20", "'=1+1", "6", "48", "0.6"),
-        *["n/a"] * 5,
+        *["n/a"] * 6,
     ]
     assert json.loads((out / "group/regions.json").read_text()).keys() == rows[0].keys()
     assert [row["index"] for row in table(out, "seg-A_dseg")] == ["10", "20", "30", "40"]
