@@ -59,8 +59,7 @@ def fit_model(
     workers: Workers,
 ) -> Fitted:
     """Estimate fODFs from the shells that the model takes, and find their peaks."""
-    bias = bias_field(scan, calibration) if model in _IN_RESPONSE_UNITS else None
-    scan = given_to(model, scan, single_shell)
+    whole, scan = scan, given_to(model, scan, single_shell)
     weights = weights_for(
         model,
         scan,
@@ -74,8 +73,9 @@ def fit_model(
     found = extract_peaks(fit.sh, peaks, workers, seed)
     odi = workers.map(lambda part: metrics.odi(fit.sh[part], found[part]), len(found), 8192)
     maps = {"odi": np.nan_to_num(np.concatenate(odi)), **fit.maps}
-    if bias is not None:
-        maps |= {"bias": bias, "fdnorm": fibre_density(fit.sh) / bias}
+    if model in _IN_RESPONSE_UNITS:
+        bias = bias_field(whole, density := fibre_density(fit.sh))
+        maps |= {"bias": bias, "fdnorm": density / bias}
     if fit.cones:
         maps["uncertainty"] = fit.cones(found)
     shells = list(scan.gradients.weighted_shells)

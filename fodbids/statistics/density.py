@@ -9,24 +9,29 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from numpy.polynomial import legendre, polynomial
 
-from fodbids.core.calibration import Calibration
-from fodbids.core.scan import Gradients, Scan
-from fodbids.core.tensor import fit_tensors, tensor_shells
+from fodbids.core.scan import Scan
+from fodbids.core.tensor import Tensors, fit_tensors, tensor_shells
 
 _DEGREE = 3  # as in mtnormalise
 _SAMPLE = 10_000  # voxels
 _ROUNDS = 8
 _STIFFNESS = 0.1  # a coefficient of 1 costs as much as this many voxels that are off by a factor e
 _OUTLYING = 4.685  # Tukey's biweight, in robust standard deviations
+# Noise and muscle in a generous mask have a high FA too, but are dark or lie far out.
+_STRAIGHTEST, _INNERMOST = 0.02, 0.25  # of the voxels
+_DARKEST = 0.35  # of grey matter's brightness
 _STICK = 2e-3  # diffusivity along the fibres that define the unit, mm^2/s
-_HEALTHY = 0.4  # their signal at b=0 as a share of grey matter's, so that white matter is near 1
+_HEALTHY = 0.32  # their signal at b=0 as a share of grey matter's, so that white matter is near 1
 
 
-def bias_field(scan: Scan, calibration: Calibration) -> np.ndarray:
-    """(V,) what to divide fODFs by that were deconvolved with the calibration's response."""
+def bias_field(scan: Scan, density: np.ndarray) -> np.ndarray:
+    """(V,) what to divide a scan's fODFs by, whose integrals are `density`."""
     some = slice(None, None, len(scan.signal) // _SAMPLE + 1)
     signal = scan.signal[some]
-    shares = _tissue_shares(signal, scan.gradients)
+    shells = tensor_shells(scan.gradients)
+    volumes = np.isin(scan.gradients.shells, (0, *shells))
+    tensors = fit_tensors(signal[:, volumes], scan.gradients.take(volumes))
+    b0, shares = signal[:, scan.gradients.is_b0].mean(1), _tissue_shares(tensors)
     places = np.argwhere(scan.mask)
     low, high, sizes = places.min(0), places.max(0) + 1, voxel_sizes(scan.affine)
     step = 2 * sizes / ((high - low) * sizes).max()  # a slab stays thin, so its field stays flat
@@ -35,10 +40,13 @@ def bias_field(scan: Scan, calibration: Calibration) -> np.ndarray:
     x, y, z = (axis[index] for axis, index in zip(axes, (places[some] - low).T, strict=True))
     basis = polynomial.polyvander3d(x, y, z, [_DEGREE] * 3)[:, used.ravel()]
     coefficients = np.zeros(used.shape)
-    coefficients[used] = _fit(signal[:, scan.gradients.is_b0].mean(1), shares, basis)
+    coefficients[used] = _fit(b0, shares, basis)
     inside = scan.mask[tuple(map(slice, low, high))]
     grey = np.exp(polynomial.polygrid3d(axes[0], axes[1], axes[2], coefficients)[inside])
-    return (grey * _unit(calibration)).astype(np.float32)
+    brightness, away = b0 / grey[some], _distances(places[some])
+    eligible = (brightness > _DARKEST) & (away <= np.quantile(away, _INNERMOST))
+    unit = _unit(tensors, brightness, density[some] / grey[some], eligible, shells[-1])
+    return (grey * unit).astype(np.float32)
 
 
 def _fit(b0: np.ndarray, shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -60,25 +68,33 @@ def _fit(b0: np.ndarray, shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return found[:-2]
 
 
-def _tissue_shares(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+def _tissue_shares(tensors: Tensors) -> np.ndarray:
     """Rough (V, 3) shares of fibres, grey matter and fluid.
 
     They come from the tensor, which no shading changes. A model's own maps take dark for fluid.
     """
-    volumes = np.isin(gradients.shells, (0, *tensor_shells(gradients)))
-    tensors = fit_tensors(signal[:, volumes], gradients.take(volumes))
     fluid = np.interp(tensors.md / max(np.percentile(tensors.md, 30), 1e-30), (1, 4), (0, 1))
     white = np.interp(tensors.fa, (0.15, 0.4), (0, 1))
     return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
 
 
-def _unit(calibration: Calibration) -> float:
-    """The anisotropic signal of healthy fibres beside grey matter of 1, over the response's.
+def _distances(places: np.ndarray) -> np.ndarray:
+    """From the middle of some voxels, in units of their own spread along each axis."""
+    return np.linalg.norm((places - np.median(places, 0)) / (places.std(0) + 1), axis=1)
 
-    The mean over directions would not do, since whatever replaces axons adds to it.
+
+def _unit(
+    tensors: Tensors, brightness: np.ndarray, density: np.ndarray, eligible: np.ndarray, b: float
+) -> float:
+    """The `density` that stands for healthy fibres, as the straightest white matter shows it.
+
+    Fibres are measured by the part of the signal that varies with direction. The mean over
+    directions would not do, since whatever replaces axons adds to it.
     """
     cosines, weights = legendre.leggauss(32)
-    stick = np.exp(-_STICK * np.outer(calibration.shells[1:], cosines**2))
-    second = np.sqrt(5 * np.pi) * stick @ (weights * legendre.legval(cosines, [0, 0, 1]))
-    response = max(-calibration.white[1:, 1].sum(), 1e-3 * calibration.white[0, 0], 1e-30)
-    return float(-_HEALTHY * second.sum() / response)
+    second = -weights * legendre.legval(cosines, [0, 0, 1])
+    axial, radial = tensors.eigenvalues[:, :1], tensors.eigenvalues[:, 1:].mean(1, keepdims=True)
+    fibres = brightness * (np.exp(-b * (radial + (axial - radial) * cosines**2)) @ second)
+    healthy = _HEALTHY * np.exp(-b * _STICK * cosines**2) @ second
+    chosen = np.argsort(-tensors.fa * eligible)[: 1 + int(_STRAIGHTEST * len(fibres))]
+    return max(float(healthy * density[chosen].sum() / max(fibres[chosen].sum(), 1e-6)), 1e-30)
