@@ -72,7 +72,10 @@ def write_brain(
     template, rng = find_template(OFFLINE_SPACE).load(), np.random.default_rng(seed)
     brain = simulate_brain(template, read_definitions(), snr=np.inf, seed=seed, damage=damage)
     count, slices = len(brain.scan.gradients.bvals), brain.scan.mask.shape[2]
-    dropouts = {(rng.integers(2, count), slices // 2 + rng.integers(-8, 8)): 0.4 for _ in range(3)}
+    dropouts = {
+        (n, z): 0.4
+        for n, z in rng.integers([2, slices // 3], [count, 2 * slices // 3], (3, 2)).tolist()
+    }
     artefacts = Artefacts(head_motion(rng, count, restless), dropouts=dropouts)
     dwi = write_scan(root, f"sub-{subject}", spoil(brain.scan, artefacts, _NOISE, seed))
     write_json(sidecar_of(dwi), {"PhaseEncodingDirection": "j"})

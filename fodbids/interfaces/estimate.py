@@ -31,7 +31,32 @@ class _EstimateOutputSpec(StepOutputSpec):
 
 
 class Estimate(ScanStep):
-    """Write a model's fODFs, peaks and maps, and stash them for tracking."""
+    """Write a model's fODFs, peaks and maps, and stash them for tracking.
+
+    Parameters
+    ----------
+    model : str
+        One of the names that ``--models`` takes.
+    dwi_file, bval_file, bvec_file : path
+        A corrected scan, with its table in FSL's convention.
+    mask_file : path, optional
+        A brain mask. Without one it is estimated.
+    model_file : path, optional
+        Weights from ``fodbids train``.
+
+    Notes
+    -----
+    Its outputs are ``fod_file``, ``peaks_file``, ``map_files``, and ``product`` with the warnings.
+
+    Examples
+    --------
+    >>> from dipy.data import get_fnames
+    >>> from fodbids.interfaces.estimate import Estimate
+    >>> dwi, bval, bvec = get_fnames(name="small_64D")
+    >>> result = Estimate(model="csd", dwi_file=dwi, bval_file=bval, bvec_file=bvec).run()
+    >>> result.outputs.fod_file.endswith("_model-csd_param-fod_dwimap.nii.gz")
+    True
+    """
 
     input_spec = _EstimateInputSpec
     output_spec = _EstimateOutputSpec

@@ -40,24 +40,66 @@ def init_connectome_wf(
     """Place each atlas on the scan, then track through each model and measure the regions.
 
     Streamlines are counted as they are made, so this workflow does the tracking: give
-    `init_fod_wf` `tracking="none"`. The arguments mean what the command's flags do. The scan is
-    registered to each atlas's template as by `init_registration_wf`, which takes `stem`, unless
-    that template's label is among the `registered`.
+    `init_fod_wf` `tracking="none"`.
 
-    Inputs
-    ------
-    mask_file, fa_file, md_file, fod_<model> : on one grid, as from `init_fod_wf`.
-    b0_file : needed for a registration.
-    maps_<model> : the model's further maps, without which no tissue rules apply.
-    peaks_<model>, fit_<model> : optional; the second spares reading the model's images.
-    registration_<label>, inverse_warp_<label> : for each of the `registered`.
+    Parameters
+    ----------
+    name : str
+        The workflow's name.
+    atlases : sequence of str or Path
+        TemplateFlow atlases or label images, as for ``--atlases``.
+    models : sequence of str
+        The models whose fODFs are given.
+    tracking : {"det", "prob", "eudx", "none"}
+        The tracking algorithm.
+    streamlines : int
+        Streamlines for each model.
+    tracking_cutoff : float
+        The fODF amplitude at which a streamline stops.
+    tract_formats : sequence of str
+        Any of ``tck``, ``trk`` and ``trx``.
+    tissue_rules : bool
+        Whether streamlines must end in grey matter, if the model has tissue maps.
+    seed : int
+        For every random draw.
+    registered : sequence of str
+        Labels of templates whose registration is given as inputs, and so is not done again.
+    stem : str
+        What precedes ``space-`` in the names of a registration's files.
+    omp_nthreads : int
+        The most threads of a step.
+    anat : str or Path, optional
+        The T1w image that label images were made on.
+    aligned : bool
+        Whether its alignment is given as an input, and so is not done again.
 
-    Outputs
+    Returns
     -------
-    label_files : one per atlas that could be placed, with its TSV of names beside it.
-    tractogram_files : one per model and format; none if `tracking` is "none".
-    matrix_files : count, length and FA for each model and atlas; likewise.
-    table_files : one per model and atlas.
+    nipype.pipeline.Workflow
+        Its ``inputnode`` takes these outputs of `init_fod_wf`: ``b0_file``, ``mask_file``,
+        ``fa_file``, ``md_file``, and either ``fit_<model>`` or ``fod_<model>`` with
+        ``maps_<model>`` and perhaps ``peaks_<model>``. For each of the `registered` it takes
+        ``registration_<label>`` and ``inverse_warp_<label>``. From `init_anatomy_wf` it takes
+        ``lesion_file``, and ``transform_file`` if `aligned`.
+
+        Its ``outputnode`` gives ``label_files``, one for each atlas that could be placed;
+        ``tractogram_files``; ``matrix_files`` of count, length and FA; and ``table_files``.
+
+    Raises
+    ------
+    InputError
+        If an atlas is missing or unsound.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import nibabel as nib
+    >>> import numpy as np
+    >>> from fodbids.workflows import init_connectome_wf
+    >>> nib.save(nib.Nifti1Image(np.ones((8, 8, 8), "i2"), np.eye(4)), "cube.nii.gz")
+    >>> _ = Path("cube.tsv").write_text("index,name\\n1,cube\\n")
+    >>> "atlas_cube" in init_connectome_wf(atlases=["cube.nii.gz"]).list_node_names()
+    True
     """
     anat = Path(anat).absolute() if anat else None
     chosen = _find(atlases, anat)

@@ -52,10 +52,8 @@ def test_choices_are_those_of_the_code_behind_them():
     assert read == set(vars(ReadSettings()))
 
 
-def test_every_flag_is_in_the_manual():
-    manual = "".join(path.read_text() for path in Path(__file__).parents[2].glob("docs/*.md"))
-    flags = set(build_parser()._option_string_actions) - {"-h", "--help"}
-    assert [flag for flag in flags if f"`{flag}" not in manual] == []
+def test_every_flag_has_help_for_the_manual():
+    assert [action.dest for action in build_parser()._actions if not action.help] == []
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ import io
 import pkgutil
 import re
 from contextlib import redirect_stdout, suppress
-from importlib import import_module
 from pathlib import Path
 
 import fodbids
+import fodbids.workflows
 from fodbids.cli.main import main
 
 COMMANDS = ["", "train", "benchmark", "demo"]
@@ -34,14 +34,14 @@ def flags(command):
 
 
 def lines():
-    for found in pkgutil.walk_packages(fodbids.__path__, "fodbids."):
-        for name, thing in vars(import_module(found.name)).items():
-            if (
-                name[0] != "_"
-                and callable(thing)
-                and getattr(thing, "__module__", "") == found.name
-            ):
-                yield " ".join([f"{found.name}:{name}", *arguments(thing)])
+    """What docs/python.md documents, with the methods of its classes, and the flags."""
+    public = [f"{m.__name__}:{name}" for m in (fodbids, fodbids.workflows) for name in m.__all__]
+    for name in [*public, "fodbids.interfaces.estimate:Estimate"]:
+        thing = pkgutil.resolve_name(name)
+        yield " ".join([name, *(arguments(thing) if inspect.isfunction(thing) else ())])
+        for key, method in vars(thing).items() if name.endswith("Result") else ():
+            if key[0] != "_" and inspect.isfunction(method):
+                yield " ".join([f"{name}.{key}", *arguments(method)])
     for command in COMMANDS:
         yield " ".join(["$", *command.split(), *flags(command)])
 
