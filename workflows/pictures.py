@@ -54,7 +54,9 @@ def photograph(name: str, parts: dict[str, tuple[Path, str]], hide: str = "") ->
     body = ""
     for heading, (page, title) in parts.items():
         text = page.read_text()
-        figures = re.findall(r"<figure.*?</figure>", text, re.S)
+        figures = re.findall(
+            r"<figure.*?</figure>|<details open><summary>.*?</details>", text, re.S
+        )
         body += f"<h3>{heading}</h3>" * bool(heading) + next(f for f in figures if title in f[:300])
     style = "".join(re.findall(r"<style>.*?</style>", text, re.S))
     style += f"<style>body {{ background: white }} figcaption{hide} {{ display: none }}</style>"
@@ -100,7 +102,7 @@ def main(work: Path) -> None:
     for commands in re.findall(r"```sh\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.S):
         subprocess.run(["sh", "-ec", commands], cwd=work, check=True)
     photograph("cst.jpg", {"": (work / "study/out/sub-01.html", "(CST)")})
-    photograph("groups.png", {"": (work / "study/out/group.html", "")})
+    photograph("groups.png", {"": (work / "study/out/group.html", "<summary>")})
 
 
 if __name__ == "__main__":

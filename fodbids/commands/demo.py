@@ -72,11 +72,10 @@ def write_brain(
     template, rng = find_template(OFFLINE_SPACE).load(), np.random.default_rng(seed)
     brain = simulate_brain(template, read_definitions(), snr=np.inf, seed=seed, damage=damage)
     count, slices = len(brain.scan.gradients.bvals), brain.scan.mask.shape[2]
-    dropouts = {
-        (n, z): 0.4
-        for n, z in rng.integers([2, slices // 3], [count, 2 * slices // 3], (3, 2)).tolist()
-    }
-    artefacts = Artefacts(head_motion(rng, count, restless), dropouts=dropouts)
+    dropouts = rng.integers([2, slices // 3], [count, 2 * slices // 3], (3, 2)).tolist()
+    artefacts = Artefacts(
+        head_motion(rng, count, restless), dropouts={(n, z): 0.4 for n, z in dropouts}
+    )
     dwi = write_scan(root, f"sub-{subject}", spoil(brain.scan, artefacts, _NOISE, seed))
     write_json(sidecar_of(dwi), {"PhaseEncodingDirection": "j"})
     turn = Rotation.from_rotvec(rng.normal(0, 2, 3), degrees=True).as_matrix()
