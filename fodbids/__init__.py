@@ -8,6 +8,7 @@ from fodbids import moved
 from fodbids.errors import InputError
 
 if TYPE_CHECKING:
+    from fodbids.api.bundles import BundleResult
     from fodbids.api.compare import ComparisonResult, compare
     from fodbids.api.correct import CorrectionResult, correct
     from fodbids.api.fit import fit
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "BundleResult",
     "ComparisonResult",
     "CorrectionResult",
     "FitResult",
@@ -25,6 +27,7 @@ __all__ = [
 ]
 
 _LAZY = {
+    "BundleResult": "bundles",
     "ComparisonResult": "compare",
     "compare": "compare",
     "CorrectionResult": "correct",

@@ -76,11 +76,15 @@ def read_plugin(path: Path) -> Plugin:
 
 def execute(workflow: Workflow, plugin: Plugin, crash_dir: Path, *, stop_early: bool) -> Outcome:
     """Run every step whose inputs can be made, or with `stop_early`, until one fails."""
-    outcome = Outcome()
+    outcome, begun = Outcome(), set()
     for name in ("nipype.workflow", "nipype.interface", "nipype.utils"):
         logging.getLogger(name).disabled = console.level() > console.EVERYTHING
 
     def note(node: Node, status: str) -> None:
+        if status == "start":
+            begun.add(node.name)
+        elif plugin.is_local and node.name not in begun:
+            return  # nipype's Linear reports the end of a step that it skipped, too.
         if status == "start" and not plugin.is_local and not node.is_cached()[1]:
             # If the job never starts, an older result must not be taken for its own.
             shutil.rmtree(node.output_dir(), ignore_errors=True)

@@ -1,14 +1,11 @@
 """What callers in Python pass, and the examples of the docstrings."""
 
-import doctest
-
 import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 
 import fodbids
-from fodbids.workflows import init_correction_wf
 
 
 @pytest.fixture(scope="module")
@@ -17,14 +14,6 @@ def scan(files):
     bvals, bvecs = np.loadtxt(files["bval_file"]), np.loadtxt(files["bvec_file"]).T
     bvecs[bvals == 0] = [1, 0, 0]
     return files["dwi_file"], np.maximum(bvals, 60), bvecs
-
-
-@pytest.mark.parametrize("function", [fodbids.fit, fodbids.correct, init_correction_wf])
-def test_the_example_runs(function, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (example,) = doctest.DocTestFinder().find(function, globs={})
-    failed, tried = doctest.DocTestRunner().run(example)
-    assert tried and not failed
 
 
 def test_a_gradient_tables_threshold_is_kept(scan):

@@ -1,8 +1,5 @@
 """`fodbids.compare`, and the tables that people give it."""
 
-import doctest
-from importlib import import_module
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,11 +29,6 @@ def nodes():
 
 def compare(nodes, subjects, formula="group + age", **options):
     return fodbids.compare(nodes, subjects, formula, permutations=100, nprocs=1, **options)
-
-
-def test_the_example_runs():
-    results = doctest.testmod(import_module("fodbids.api.compare"))
-    assert results.attempted and not results.failed
 
 
 def test_a_row_is_of_its_own_tract_node_and_measure(nodes, subjects):

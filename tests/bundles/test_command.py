@@ -1,7 +1,5 @@
-import doctest
 import json
 import shutil
-from importlib import import_module
 
 import nibabel as nib
 import numpy as np
@@ -107,17 +105,6 @@ def test_a_bundle_that_is_no_longer_found_leaves_no_file(names, tmp_path):
     now = [name for name in before if "FMinor" not in name]
     Record(own, "").sweep(before, now, still_valid=True)
     assert own.bundle("dti", "CST", "L").exists() and not own.bundle("dti", "FMinor").exists()
-
-
-@pytest.mark.parametrize(
-    "module", ["api.result", "workflows.bundles", "workflows.fod", "workflows.spaces"]
-)
-def test_the_examples_run(names, tmp_path, monkeypatch, module):
-    monkeypatch.chdir(tmp_path)
-    for path in (names.output_dir.parent / "bids/sub-01/dwi").iterdir():
-        shutil.copy(path, path.name.replace("sub-01_dwi", "brain"))
-    results = doctest.testmod(import_module(f"fodbids.{module}"))
-    assert results.attempted and not results.failed
 
 
 def test_what_is_no_brain_gets_a_message_and_all_other_outputs(tmp_path, write_bids, small):

@@ -14,7 +14,7 @@ from fodbids import console
 from fodbids.cli.main import main
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
-from fodbids.estimators import csd
+from fodbids.estimators import csd, dti
 from fodbids.io import derivatives
 from fodbids.reports import participant
 from fodbids.scheduling.jobs import run_jobs
@@ -67,6 +67,14 @@ def test_one_model_fails_alone(study, monkeypatch, error, code, reason):
     assert (models["csd"]["Status"], models["dti"]["Status"]) == ("failed", "done")
     assert models["csd"]["Reason"].startswith(reason)
     assert len(list(study.out.glob("sub-01/log/*/crash*.txt"))) == 1
+
+
+def test_a_failed_model_costs_no_other_its_tractogram(study, monkeypatch):
+    for model, other in ((csd, "dti"), (dti, "csd")):  # whichever nipype runs first
+        with monkeypatch.context() as patch:
+            patch.setattr(model, "estimate", raising(InputError("unsuitable")))
+            assert study.run("--models", "dti", "--clean-workdir") == 65
+        assert study.qc()["Models"][other]["Streamlines"] == 200
 
 
 def test_filtering_a_run_out_leaves_its_results_alone(study, write_bids, small, tmp_path):
