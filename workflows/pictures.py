@@ -31,6 +31,7 @@ VIEWS = (
     (CORONAL, "CST_L CST_R CCBody MCP"),
     (AXIAL, "FMinor FMajor OR_L OR_R CG_L CG_R"),
 )
+FIRST_CHART = ", svg:nth-child(n + 2)"
 OFFLINE = "--disable-background-networking --disable-component-update --disable-sync --no-first-run"
 
 
@@ -60,6 +61,7 @@ def photograph(name: str, parts: dict[str, tuple[Path, str]], hide: str = "") ->
         body += f"<h3>{heading}</h3>" * bool(heading) + next(f for f in figures if title in f[:300])
     style = "".join(re.findall(r"<style>.*?</style>", text, re.S))
     style += f"<style>body {{ background: white }} figcaption{hide} {{ display: none }}</style>"
+    style += "<style>.profiles { grid-template-columns: 1fr 1fr }</style>"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "page.html").write_text(f"<meta charset=utf-8>{style}{body}")
         words = [shutil.which("chromium") or "chromium", "--headless", *OFFLINE.split()]
@@ -94,14 +96,14 @@ def main(work: Path) -> None:
     good, flipped, restless = (out / f"sub-{name}.html" for name in ("good", "flipped", "restless"))
     for name, title, bad, fault, hide in (
         ("tractogram.jpg", "Tractogram", flipped, "a flipped table", ", .panels + .panels"),
-        ("motion.png", "From volume", restless, "a restless head", ", svg:nth-child(n + 3)"),
+        ("motion.png", "From volume", restless, "a restless head", FIRST_CHART),
         ("anatomy.jpg", "On the anatomical", restless, "the wrong image", ""),
     ):
         photograph(name, {"Good": (good, title), f"Bad: {fault}": (bad, title)}, hide)
 
     for commands in re.findall(r"```sh\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.S):
         subprocess.run(["sh", "-ec", commands], cwd=work, check=True)
-    photograph("cst.jpg", {"": (work / "study/out/sub-01.html", "(CST)")})
+    photograph("cst.jpg", {"": (work / "study/out/sub-01.html", "(CST)")}, FIRST_CHART)
     photograph("groups.png", {"": (work / "study/out/group.html", "<summary>")})
 
 

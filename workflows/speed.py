@@ -4,7 +4,7 @@
     python workflows/speed.py sub-01_dwi.nii.gz --nprocs 2 [--mask MASK] [--tile 10]
     python workflows/speed.py sub-01_dwi.nii.gz --correction peer [--reverse EPI]
     python workflows/speed.py sub-01_dwi.nii.gz --correction command [--tile 10]
-    python workflows/speed.py sub-01_dwi.nii.gz --bundles
+    python workflows/speed.py sub-01_dwi.nii.gz --bundles [--atlas CerebrA]
 
 Needs Linux, MRtrix3 on the PATH and an idle machine. Both tools get the same mask, and the CSD
 fits the same shell and response. MRtrix3's steps read and write uncompressed files. Those of
@@ -331,14 +331,18 @@ def compare_bundles(args: argparse.Namespace, folder: Path) -> None:
     """Time what --bundles adds to the default command, registration and report included."""
     run = partial(time_command, write_raw_dataset(folder, args), args, folder / "numba", True)
     run("--bundles")  # compiles the kernels
-    plain, named = (
-        sorted((run(*flags) for _ in range(3)), key=lambda cost: cost.wall)[1]
-        for flags in ((), ("--bundles",))
-    )
+
+    def median(*flags: str) -> Cost:
+        return sorted((run(*flags) for _ in range(3)), key=lambda cost: cost.wall)[1]
+
+    plain, named = median(), median("--bundles")
     added = Cost(named.wall - plain.wall, named.cpu - plain.cpu)
     print(f"{args.nprocs} threads. Medians of three: wall seconds, with CPU seconds in brackets.\n")
     print("| Default command | With `--bundles` | Added | Peak memory |\n|---|---|---|---|")
     print(f"| {plain} | {named} | {added} | {named.memory:.2f} GB |")
+    if args.atlas:
+        whole = median("--bundles", "--atlases", args.atlas)
+        print(f"\nWith a connectome of {args.atlas} too: {whole}, in {whole.memory:.2f} GB.")
 
 
 def main() -> None:
@@ -357,6 +361,7 @@ def main() -> None:
     parser.add_argument("--tile", type=int, default=1, help="also run on this many joined copies")
     parser.add_argument("--correction", choices=("peer", "command"), help="time the correction")
     parser.add_argument("--bundles", action="store_true", help="time the named bundles")
+    parser.add_argument("--atlas", help="with --bundles, also time the whole job with this atlas")
     file("--reverse", help="b=0 volumes of opposite phase encoding, on the scan's grid")
     args = parser.parse_args()
     stem = str(args.dwi).removesuffix(".gz").removesuffix(".nii")

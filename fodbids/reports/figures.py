@@ -24,7 +24,7 @@ from fodbids.reports.views import Panel, Stage
 
 WIDEST_CONE = 30.0
 LARGEST_RESIDUAL = 4.0
-TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "fluid"}
+TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
 
 _STREAMLINES_WHOLE = 3000
 
@@ -154,7 +154,7 @@ class RunFigures:
                     replace(panel, title=f"{name}, {panel.title}")
                     for panel in stage.slices(fractions, paint)[:1]
                 ]
-        caption = "From 0 (black) to 1 (white). Ventricles and cavities should be fluid."
+        caption = "From 0 (black) to 1 (white). Ventricles and cavities should be CSF."
         return Figure(title, caption, [panels])
 
     def _residual(self, model: str, title: str) -> Figure:

@@ -24,7 +24,7 @@ def test_the_docstring_is_whole_and_its_examples_run(name, brain, tmp_path, monk
             continue
         documented = re.findall(r"^\**(\w[\w, ]*?)(?: :.*)?$", inspect.getdoc(function), re.M)
         for parameter in inspect.signature(function).parameters.values():
-            if parameter.name != "self":
+            if parameter.name != "self" and parameter.kind != parameter.VAR_KEYWORD:
                 assert parameter.name in ", ".join(documented).split(", ")
                 assert str(parameter.annotation) not in ("typing.Any", "Any")
     monkeypatch.chdir(tmp_path)

@@ -110,7 +110,7 @@ def describe_model(
             sentences.append(
                 f"{'They' if tissue_rules else 'Where the tissue maps allowed it, they'} had to "
                 "end in grey matter or at the edge of the mask (after Smith et al. 2012); those "
-                "that met fluid or stopped in white matter were retried, and otherwise dropped."
+                "that met CSF or stopped in white matter were retried, and otherwise dropped."
             )
     if settings.finds_bundles:
         whose = f"in {file.name}" if (file := settings.bundle_definitions) else "of fodbids"
