@@ -95,7 +95,7 @@ class _Weave:
     def draw(cls, points: np.ndarray, order: float, rng: np.random.Generator) -> "_Weave":
         waves = []
         for turn in Rotation.random(3, rng=rng).as_matrix().astype(np.float32):
-            number = log_uniform(rng, 0.12, 0.55)
+            number = log_uniform(rng, 0.17, 0.7)
             shift, vector = turn[0] * (order * rng.uniform(0.2, 0.75) / number), turn[1] * number
             phase = points @ vector + rng.uniform(0, 2 * np.pi)
             points = points + np.outer(np.sin(phase), shift)
@@ -173,7 +173,7 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     fineness = log_uniform(rng, 0.25, 1.05) if disorder >= 0.3 else min(rng.uniform(0.45, 1.7), 1)
     fineness *= upsampling
     points = (points / fineness).astype(np.float32)
-    order = min(rng.uniform(0.4, 2), 1) if disorder >= 0.3 and rng.random() < chances.woven else 0
+    order = min(rng.uniform(0.5, 2.5), 1) if disorder >= 0.3 and rng.random() < chances.woven else 0
     space = _Space(fine, points, fineness, rng, _Weave.draw(points, order, rng))
     if disorder < 0.3 and rng.random() < chances.knotted:
         space = replace(space, knots=0.6 * rng.choice(space.points, rng.integers(1, 5)))
@@ -308,8 +308,8 @@ def _bundle(
     inside = (1 / reach - 1) * (np.hypot(outward, y) + 1e-6 * widths.min(0))
     if ragged:
         inside += ragged * rng.standard_normal(len(inside), np.float32)
-    fields = space.fields(5, log_uniform(rng, 1, 2.8) * (1.5 if woven else 1))
-    softness = 0.17 / space.fineness + disorder * rng.uniform(0, 0.6)
+    fields = space.fields(5, log_uniform(rng, 1, 2.8) * (1.7 if woven else 1))
+    softness = 0.17 / space.fineness + (disorder + woven) * rng.uniform(0, 0.6)
     density = expit((inside + disorder * fields[:, 3]) / softness)
     voxels = np.flatnonzero(density > 0.03)
 

@@ -155,10 +155,10 @@ def _apparent(fod: np.ndarray, anatomy: Anatomy, rng: np.random.Generator) -> np
     Diffusivities change from voxel to voxel, which alters order 4 twice as much as order 2. And
     water between the axons feels their mean tensor, so its order 4 is the square of its order 2.
     """
-    uneven = anatomy.disorder * rng.uniform(0, 0.15) + anatomy.order * rng.uniform(0.05, 0.17)
-    field = smooth_field(rng, anatomy.shape, rng.uniform(0.8, 2.5)).reshape(-1, 1)
-    contrast = np.exp(uneven * (np.minimum(field, 2) - 0.8))
-    shared = anatomy.order * rng.uniform(0.15, 0.55)
+    uneven = anatomy.disorder * rng.uniform(0, 0.15) + anatomy.order * rng.uniform(0.1, 0.22)
+    field = smooth_field(rng, anatomy.shape, rng.uniform(1, 3)).reshape(-1, 1)
+    contrast = np.exp(uneven * (np.minimum(field, 2) - 1))
+    shared = anatomy.order * rng.uniform(0.25, 0.6)
     apparent = fod * np.where(_FINER, 1 - shared, 1).astype(np.float32)
     axes = hemisphere(32)
     square = (fod[:, 1:6] @ harmonics.basis(axes, 2)[:, 1:].T) ** 2 / (fod[:, :1] + 1e-6)

@@ -28,8 +28,7 @@ _ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
 _SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
 _FINISH = {
     "blend": 0.5,
-    "sharpening": astuple(Sharpening(before=0.01, after=0.008, power=3, locality=14, contrast=1)),
-    "kept": (0, 0.8, 0.8, 0, 0),  # of each order as it was: the signal measures 2 and 4 best
+    "sharpening": astuple(Sharpening(before=0.02, after=0.004, power=6, locality=20, contrast=1)),
     "faint": 0.045,
 }
 

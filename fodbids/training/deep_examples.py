@@ -46,7 +46,7 @@ def examples(
     if given:
         evidence = gather_evidence(given[0], calibrate(given[0]), Workers())
         return _from_scan(name, earlier, evidence, given[1], None, rng)
-    edge, chances = 11 if name == "cones" else 13, _CHANCES.get(name, USUAL)
+    edge, chances = 11 if name == "cones" else 15, _CHANCES.get(name, USUAL)
     anatomy, drawn = random_anatomy(rng, edge, chances), []
     fibres = anatomy.fibres() if name == "cones" else None
     for _ in range(SCANS_PER_ANATOMY):

@@ -14,6 +14,7 @@ from fodbids.core.parallel import Workers
 from fodbids.core.sphere import hemisphere
 from fodbids.estimators.deep.evidence import DEGREE, Y00
 
+_MEASURED = slice(15)  # orders 0 to 4, which the signal shows well
 _ROUGHNESS = (DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
@@ -51,8 +52,9 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
         amplitudes = sample @ fod[part].T
         amplitudes *= 1 / np.maximum(amplitudes.max(0), 1e-20)
         np.maximum(amplitudes, 1e-3, out=amplitudes)
-        narrow = amplitudes ** (settings.power - 1)  # squaring has a fast path
+        narrow = amplitudes ** (settings.power / 2 - 1)  # squares and roots have a fast path
         narrow *= amplitudes
+        narrow *= narrow
         weights = window @ amplitudes
         weights **= settings.contrast
         weights /= np.matmul(window, narrow, out=amplitudes)
@@ -70,18 +72,17 @@ def sharpened(
     workers: Workers,
     brightness: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """Sharpen as a model file says. A model trained on deconvolved labels needs none.
+    """Sharpen orders 6 and 8 as a model file says. One trained on deconvolved labels needs none.
 
     `brightness` is each voxel's b=0 signal over that of the single-fibre response.
     """
     if "sharpening" not in arrays:
         return fod
     sharp = sharpen(fod, Sharpening(*arrays["sharpening"].tolist()), workers)
-    kept = arrays["kept"].astype(np.float32)[DEGREE // 2]
     shares = fading(fod, np.broadcast_to(brightness, len(fod)), float(arrays["faint"]))
 
     def restrain(part: slice) -> None:
-        sharp[part] += kept * (fod[part] - sharp[part])
+        sharp[part, _MEASURED] = fod[part, _MEASURED]
         sharp[part] *= shares[part]
 
     workers.map(restrain, len(fod))

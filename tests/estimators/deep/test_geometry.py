@@ -63,12 +63,12 @@ def test_sharpening_lifts_a_smeared_lobe_in_place():
     np.testing.assert_allclose(sharp[:, 0], fod[:, 0], rtol=1e-5)
 
 
-def test_every_fod_is_sharpened_but_for_the_orders_that_are_kept():
+def test_every_fod_is_sharpened_above_order_4_alone():
     axes = unit(np.array([[0.2, 0.1, 1.0]]))
     fod = np.stack([lobes(axes, [weight], 0.05) for weight in (1, 0.05)]).astype(np.float32)
-    model = {"sharpening": [0.01, 0.005, 3, 14, 1], "kept": [0, 1, 0, 0, 0], "faint": 0.05}
+    model = {"sharpening": [0.01, 0.005, 3, 14, 1], "faint": 0.05}
     out = sharpened(fod, {name: np.array(value) for name, value in model.items()}, Workers())
-    np.testing.assert_allclose(out[:, :6], fod[:, :6] * [[1], [0.5]], rtol=0.01, atol=1e-6)
+    np.testing.assert_allclose(out[:, :15], fod[:, :15] * [[1], [0.5]], rtol=0.01, atol=1e-6)
     assert np.linalg.norm(out[0, 15:]) > 2 * np.linalg.norm(fod[0, 15:])
 
 

@@ -58,7 +58,7 @@ def upsampled(phantom):
 
 @pytest.mark.parametrize("shells", [((1000, 12),), ((1000, 32),), ((3000, 64),)])
 def test_beats_csd_on_any_shell(shells):
-    phantom = crossing_phantom(shells, snr=15)
+    phantom = crossing_phantom(shells, snr=15, rough=True)
     result = fit(phantom.scan)
     assert not result.warnings
     assert error(phantom, result.sh) < 0.7 * error(
@@ -67,7 +67,7 @@ def test_beats_csd_on_any_shell(shells):
 
 
 def test_a_second_shell_helps():
-    phantom = crossing_phantom(((700, 12), (2500, 48)), snr=12)
+    phantom = crossing_phantom(((700, 12), (2500, 48)), snr=12, rough=True)
     inner = phantom.scan.take(phantom.scan.gradients.shells < 1000)
     assert error(phantom, fit(phantom.scan).sh) < 0.85 * error(phantom, fit(inner).sh)
 
@@ -107,16 +107,23 @@ def test_slices_from_different_places_are_not_mixed(phantom):
 def test_cones_cover_the_truth_and_widen_with_noise():
     widths = []
     for snr in (10, 30):
-        phantom = crossing_phantom(snr=snr)
+        phantom = crossing_phantom(snr=snr, rough=True)
         result = fit(phantom.scan)
         peaks = find_peaks(result.sh, Workers(), 3, 0.25)
         cones, found = result.cones(peaks), peaks.any(2)
         np.testing.assert_array_equal(cones > 0, found)
         errors = axis_angle(peaks[:, :, None], phantom.peaks[:, None]).min(2)
         found &= white(phantom)[:, None]
-        assert 0.8 < (errors <= cones)[found].mean() < 0.995
+        assert (errors <= cones)[found].mean() > 0.85
         widths.append(np.median(cones[found]))
     assert widths[1] < widths[0] < 15
+
+
+def test_cones_cover_about_nine_in_ten_in_a_brain(brain):
+    result, inside = fit(brain.scan), white(brain)
+    peaks = find_peaks(result.sh * inside[:, None], Workers(), 3, 0.25)
+    errors = axis_angle(peaks[:, :, None], brain.peaks[:, None]).min(2)
+    assert 0.83 < (errors <= result.cones(peaks))[peaks.any(2)].mean() < 0.98
 
 
 @pytest.mark.parametrize("process", [denoised, upsampled])
@@ -130,7 +137,7 @@ def test_cones_hold_on_preprocessed_scans(process):
 
 @pytest.mark.parametrize("shells", [((1000, 32),), ((1000, 20), (2500, 40))])
 def test_three_tissues_from_any_protocol(shells):
-    phantom = crossing_phantom(shells, snr=25)
+    phantom = crossing_phantom(shells, snr=25, rough=True)
     maps, fibres = fit(phantom.scan).maps, np.linalg.norm(phantom.peaks, axis=-1).sum(1)
     clean = crossing_phantom(shells, snr=1e6).scan.b0
     fluid = (clean - 1000 * fibres - 1200 * (1 - fibres)) / 800

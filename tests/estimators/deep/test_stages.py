@@ -10,7 +10,8 @@ from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
 from fodbids.estimators.deep.evidence import gather_evidence
 from fodbids.estimators.deep.habits import measure_habits
-from fodbids.estimators.deep.stages import first_guess
+from fodbids.estimators.deep.stages import expected_fod, first_guess
+from fodbids.io.weights import load_weights, shipped_path
 
 
 def test_habits_tell_square_crossings_from_oblique_ones_however_they_are_turned(small):
@@ -29,3 +30,14 @@ def test_habits_tell_square_crossings_from_oblique_ones_however_they_are_turned(
     np.testing.assert_allclose(square[[0, 2, 3]], turned[[0, 2, 3]], atol=0.6)
     flatness, lopsided = 0, 4
     assert square[flatness] > oblique[flatness] + 1 and square[lopsided] < oblique[lopsided] - 1
+
+
+def test_the_estimate_lies_between_those_of_the_two_networks(small):
+    evidence = gather_evidence(small.scan, calibrate(small.scan), Workers())
+    arrays = load_weights(shipped_path("deep")).arrays
+    coarse, fine, blended = (
+        expected_fod(evidence, {k: v for k, v in arrays.items() if k.startswith(names)}, Workers())
+        for names in ("coarse", ("coarse", "fine"), ("coarse", "fine", "blend"))
+    )
+    share = np.vdot(blended - fine, coarse - fine) / np.vdot(coarse - fine, coarse - fine)
+    assert 0.2 < share < 0.8

@@ -26,9 +26,9 @@ def assert_alike(found, stored, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("name", "maps"), [("format1", []), ("format2", TISSUES), ("format3", TISSUES)]
+    ("name", "maps"), [("format1", []), *((f"format{n}", TISSUES) for n in (2, 3, 4))]
 )
-def test_a_model_of_an_earlier_format_gives_what_it_gave(name, maps):
+def test_a_model_of_any_format_gives_what_it_gave(name, maps):
     scan, weights = crossing_phantom(size=12).scan, load_weights(HERE / f"{name}.npz")
     fit = estimate(scan, calibrate(scan), FitOptions(weights=weights))
     assert set(fit.maps) == {"residual", *maps}
@@ -43,7 +43,7 @@ def test_a_model_of_an_earlier_format_gives_what_it_gave(name, maps):
 def test_each_format_has_its_own_shapes():
     shipped = load_weights(shipped_path("deep")).arrays
     assert expected_shapes(shipped) == {k: v.shape for k, v in shipped.items() if "." in k}
-    for name in ("format1", "format2", "format3"):
+    for name in ("format1", "format2", "format3", "format4"):
         arrays = load_weights(HERE / f"{name}.npz").arrays
         entries = {k: shape[1] for k, shape in expected_shapes(arrays).items() if k.endswith(".0")}
         assert entries == {k: v.shape[1] for k, v in arrays.items() if k.endswith(".0")}
