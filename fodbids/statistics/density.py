@@ -13,12 +13,12 @@ from fodbids.core.scan import Scan
 from fodbids.core.tensor import Tensors, fit_tensors, tensor_shells
 
 _DEGREE = 3  # as in mtnormalise
-_SAMPLE = 10_000  # voxels
-_ROUNDS = 8
+_SAMPLE = 25_000  # voxels; with 10,000 the scale is uncertain by 1 %
+_ROUNDS = 6
 _STIFFNESS = 0.1  # a coefficient of 1 costs as much as this many voxels that are off by a factor e
 _OUTLYING = 4.685  # Tukey's biweight, in robust standard deviations
 # Noise and muscle in a generous mask have a high FA too, but are dark or lie far out.
-_STRAIGHTEST, _INNERMOST = 0.02, 0.25  # of the voxels
+_INNERMOST, _STRAIGHTEST = 0.25, 0.08  # of the voxels, and of those
 _DARKEST = 0.35  # of grey matter's brightness
 _STICK = 2e-3  # diffusivity along the fibres that define the unit, mm^2/s
 _HEALTHY = 0.32  # their signal at b=0 as a share of grey matter's, so that white matter is near 1
@@ -26,27 +26,42 @@ _HEALTHY = 0.32  # their signal at b=0 as a share of grey matter's, so that whit
 
 def bias_field(scan: Scan, density: np.ndarray) -> np.ndarray:
     """(V,) what to divide a scan's fODFs by, whose integrals are `density`."""
-    some = slice(None, None, len(scan.signal) // _SAMPLE + 1)
-    signal = scan.signal[some]
-    shells = tensor_shells(scan.gradients)
-    volumes = np.isin(scan.gradients.shells, (0, *shells))
-    tensors = fit_tensors(signal[:, volumes], scan.gradients.take(volumes))
-    b0, shares = signal[:, scan.gradients.is_b0].mean(1), _tissue_shares(tensors)
     places = np.argwhere(scan.mask)
+    grey = _grey_brightness(scan, places)
+    away = (((places - places.mean(0)) / (places.std(0) + 1)) ** 2).sum(1)
+    inner = _thinned(np.flatnonzero(away <= np.quantile(away, _INNERMOST)), 2 * _SAMPLE)
+    b0, tensors = _measure(scan, inner)
+    b = tensor_shells(scan.gradients)[-1]
+    unit = _unit(tensors, b0 / grey[inner], density[inner] / grey[inner], b)
+    return (grey * unit).astype(np.float32)
+
+
+def _thinned(voxels: np.ndarray, most: int) -> np.ndarray:
+    return voxels[:: len(voxels) // most + 1]
+
+
+def _measure(scan: Scan, voxels: np.ndarray) -> tuple[np.ndarray, Tensors]:
+    """Some voxels' b=0 signal and tensors."""
+    signal, gradients = scan.signal[voxels], scan.gradients
+    volumes = np.isin(gradients.shells, (0, *tensor_shells(gradients)))
+    tensors = fit_tensors(signal[:, volumes], gradients.take(volumes))
+    return signal[:, gradients.is_b0].mean(1), tensors
+
+
+def _grey_brightness(scan: Scan, places: np.ndarray) -> np.ndarray:
+    """(V,) the b=0 signal that grey matter would have at each of the voxels' `places`."""
+    some = _thinned(np.arange(len(places)), _SAMPLE)
     low, high, sizes = places.min(0), places.max(0) + 1, voxel_sizes(scan.affine)
     step = 2 * sizes / ((high - low) * sizes).max()  # a slab stays thin, so its field stays flat
     axes = [(np.arange(n) - (n - 1) / 2) * size for n, size in zip(high - low, step, strict=True)]
     used = np.indices((_DEGREE + 1,) * 3).sum(0) <= _DEGREE
     x, y, z = (axis[index] for axis, index in zip(axes, (places[some] - low).T, strict=True))
     basis = polynomial.polyvander3d(x, y, z, [_DEGREE] * 3)[:, used.ravel()]
+    b0, tensors = _measure(scan, some)
     coefficients = np.zeros(used.shape)
-    coefficients[used] = _fit(b0, shares, basis)
+    coefficients[used] = _fit(b0, _tissue_shares(tensors), basis)
     inside = scan.mask[tuple(map(slice, low, high))]
-    grey = np.exp(polynomial.polygrid3d(axes[0], axes[1], axes[2], coefficients)[inside])
-    brightness, away = b0 / grey[some], _distances(places[some])
-    eligible = (brightness > _DARKEST) & (away <= np.quantile(away, _INNERMOST))
-    unit = _unit(tensors, brightness, density[some] / grey[some], eligible, shells[-1])
-    return (grey * unit).astype(np.float32)
+    return np.exp(polynomial.polygrid3d(axes[0], axes[1], axes[2], coefficients)[inside])
 
 
 def _fit(b0: np.ndarray, shares: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -78,14 +93,7 @@ def _tissue_shares(tensors: Tensors) -> np.ndarray:
     return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
 
 
-def _distances(places: np.ndarray) -> np.ndarray:
-    """From the middle of some voxels, in units of their own spread along each axis."""
-    return np.linalg.norm((places - np.median(places, 0)) / (places.std(0) + 1), axis=1)
-
-
-def _unit(
-    tensors: Tensors, brightness: np.ndarray, density: np.ndarray, eligible: np.ndarray, b: float
-) -> float:
+def _unit(tensors: Tensors, brightness: np.ndarray, density: np.ndarray, b: float) -> float:
     """The `density` that stands for healthy fibres, as the straightest white matter shows it.
 
     Fibres are measured by the part of the signal that varies with direction. The mean over
@@ -96,5 +104,7 @@ def _unit(
     axial, radial = tensors.eigenvalues[:, :1], tensors.eigenvalues[:, 1:].mean(1, keepdims=True)
     fibres = brightness * (np.exp(-b * (radial + (axial - radial) * cosines**2)) @ second)
     healthy = _HEALTHY * np.exp(-b * _STICK * cosines**2) @ second
-    chosen = np.argsort(-tensors.fa * eligible)[: 1 + int(_STRAIGHTEST * len(fibres))]
+    chosen = np.argsort(-tensors.fa * (brightness > _DARKEST))[
+        : 1 + int(_STRAIGHTEST * len(fibres))
+    ]
     return max(float(healthy * density[chosen].sum() / max(fibres[chosen].sum(), 1e-6)), 1e-30)
