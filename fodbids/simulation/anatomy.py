@@ -9,19 +9,18 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
 from fodbids.core import harmonics
 from fodbids.core.eigen import eigh3
 from fodbids.core.sphere import axis_angle, hemisphere, unit
 from fodbids.simulation.protocols import USUAL, Chances, log_uniform, smooth_field
+from fodbids.simulation.weave import Weave
 
 Bundle = tuple[np.ndarray, np.ndarray]
 """Ascending voxel numbers, and the bundle's (B, 45) fODF there in shares of a voxel."""
 
 _DEGREE = harmonics.orders(8)
-_SQUARENESS = 0.9  # 1 keeps the angles between bent bundles, and 0 shears them with the tissue
 _FAN = np.arange(-2, 3, dtype=np.float32)[:, None, None]  # strands, in standard deviations
 _FAN_WEIGHTS = np.array([1, 4, 6, 4, 1], np.float32) / 16
 
@@ -76,52 +75,6 @@ class Anatomy:
 
 
 @dataclass(frozen=True, eq=False)
-class _Weave:
-    """Curved sheets that the share `order` of a block's bundles follow, along or across.
-
-    Attributes
-    ----------
-    points : (P, 3) the block's points, moved to where the sheets are flat.
-    waves : the shears that moved them, each as (3,) shift, (3,) wave vector and (P,) slope.
-    frame : columns across the sheets' grain, normal to the sheets, and along the grain.
-    """
-
-    order: float
-    points: np.ndarray
-    waves: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
-    frame: Rotation
-
-    @classmethod
-    def draw(cls, points: np.ndarray, order: float, rng: np.random.Generator) -> "_Weave":
-        waves = []
-        for turn in Rotation.random(3, rng=rng).as_matrix().astype(np.float32):
-            number = log_uniform(rng, 0.17, 0.7)
-            shift, vector = turn[0] * (order * rng.uniform(0.2, 0.75) / number), turn[1] * number
-            phase = points @ vector + rng.uniform(0, 2 * np.pi)
-            points = points + np.outer(np.sin(phase), shift)
-            waves.append((shift, vector, np.cos(phase)))
-        return cls(order, points, waves, Rotation.random(rng=rng))
-
-    def course(self, rng: np.random.Generator, number: int) -> tuple[np.ndarray, bool]:
-        """A frame in which a bundle runs along z and fans towards x, and whether it is woven.
-
-        Bundles take turns, by their `number`, to run along and across. A few pierce the sheets.
-        """
-        if rng.random() >= self.order:
-            return Rotation.random(rng=rng).as_matrix().astype(np.float32), False
-        way = np.pi / 2 * np.array([0, number % 2, 0] if rng.random() < 0.93 else [1, 0, 0])
-        turn = Rotation.from_rotvec(way) * Rotation.from_rotvec(rng.normal(0, [0.08, 0.13, 0.12]))
-        return (self.frame * turn).as_matrix().astype(np.float32), True
-
-    def bent(self, axes: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-        """(B, 3) directions among the flat sheets, as they run in some of the block."""
-        for shift, vector, slope in self.waves[::-1]:
-            turn = np.outer(vector, shift) - _SQUARENESS * np.outer(shift, vector)
-            axes = axes - slope[voxels, None] * (axes @ turn)
-        return unit(axes)
-
-
-@dataclass(frozen=True, eq=False)
 class _Space:
     """The (P, 3) points at which a block is drawn; `fineness` of them span a unit of length.
 
@@ -132,7 +85,7 @@ class _Space:
     points: np.ndarray
     fineness: float
     rng: np.random.Generator
-    weave: _Weave
+    weave: Weave
     knots: np.ndarray | None = None
 
     def anchor(self) -> np.ndarray:
@@ -174,7 +127,7 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     fineness *= upsampling
     points = (points / fineness).astype(np.float32)
     order = min(rng.uniform(0.5, 2.5), 1) if disorder >= 0.3 and rng.random() < chances.woven else 0
-    space = _Space(fine, points, fineness, rng, _Weave.draw(points, order, rng))
+    space = _Space(fine, points, fineness, rng, Weave.draw(points, order, rng))
     if disorder < 0.3 and rng.random() < chances.knotted:
         space = replace(space, knots=0.6 * rng.choice(space.points, rng.integers(1, 5)))
     cortex = None
