@@ -27,12 +27,12 @@ from fodbids.tractography.whole_brain import Tractography
 _MEASURES = ["fd", "log_fc", "fdc"]
 _TEMPLATE = ("index.mif", "directions.mif", "tracks.tck")
 _SCRIPT = """#!/bin/sh
-# Run this in its own folder. The results go to ../{name}_stats.
+# Run this in its own folder. The results go to ../{name}_stats, which must be new.
 set -e
 out=../{name}_stats
-mkdir -p $out
-[ -d $out/matrix ] || fixelconnectivity . tracks.tck $out/matrix
-[ -d $out/smooth ] || fixelfilter . smooth $out/smooth -matrix $out/matrix
+mkdir $out
+fixelconnectivity . tracks.tck $out/matrix
+fixelfilter . smooth $out/smooth -matrix $out/matrix
 for measure in fd log_fc fdc; do
     fixelcfestats $out/smooth files_$measure.txt design.txt contrast.txt $out/matrix \\
         $out/$measure {options} "$@"

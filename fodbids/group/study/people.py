@@ -141,7 +141,7 @@ def read_variables(
     people: People,
     visits: Sequence[Visit],
     references: Iterable[str],
-    figures: Mapping[str, Sequence[object]],
+    figures: Mapping[str, Iterable[object]],
 ) -> dict[str, Variable]:
     """The formula's variables for some scans: from the tables, or else the scans' own `figures`."""
     own = {folded(name): [str(v) if v or v == 0 else "" for v in figures[name]] for name in figures}
