@@ -41,6 +41,12 @@ def table(out, name):
 
 
 @pytest.fixture(scope="module")
+def phantom():
+    """The smooth one, as the rescans are."""
+    return crossing_phantom()
+
+
+@pytest.fixture(scope="module")
 def cohort(tmp_path_factory, write_bids, phantom):
     """The output of both levels. sub-02 ses-2 has a mirrored table."""
     root, scan = tmp_path_factory.mktemp("cohort"), phantom.scan
