@@ -15,8 +15,10 @@ from fodbids.cli.main import main
 from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.sphere import axis_angle
+from fodbids.errors import InputError
 from fodbids.io.images import load_image, save_image
 from fodbids.io.runs import Run
+from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.spaces.sampling import grid_points, pull_labels
 
 QUICK = ["--models", "dti", "--skip-bids-validation", "--no-correction", "--streamlines", "300"]
@@ -172,3 +174,13 @@ def test_the_sessions_t1w_comes_first_then_the_subjects_then_a_t2w(tmp_path):
         assert find_anatomy(scan) == AnatomyFiles(path)
         path.unlink()
     assert find_anatomy(scan) is None
+
+
+def test_a_templates_registration_leaves_the_lesion_out(done, tmp_path, monkeypatch):
+    def stop(*arguments):
+        raise InputError(f"{arguments[-1].sum()} voxels were to be ignored")
+
+    monkeypatch.setattr("fodbids.spaces.files.normalise", stop)
+    assert run(done[0], tmp_path, "--no-report", "--tracking", "none", "--bundles", "CST") == 65
+    lesion = load_image(done[1] / "sub-01_desc-lesion_mask.nii.gz")[0]
+    assert f" {lesion.sum():.0f} voxels were" in qc(tmp_path)["Spaces"][OFFLINE_SPACE]["Reason"]
