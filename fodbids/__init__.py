@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fodbids.api.fit import fit
     from fodbids.api.result import FitResult
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BundleResult",
     "ComparisonResult",

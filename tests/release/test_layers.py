@@ -6,7 +6,8 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-TABLE = re.findall(r"^\| [^|]+ \|([^|]*)\|", (ROOT / "docs/architecture.md").read_text(), re.M)
+SECTION = (ROOT / "docs/architecture.md").read_text().split("\n## ")[1]
+TABLE = re.findall(r"^\| [^|]+ \|([^|]*)\|", SECTION, re.M)
 LAYERS = [re.findall(r"`([\w.]+)`", row) for row in TABLE[1:]]
 NO_NIPYPE = LAYERS.index([])
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
