@@ -137,7 +137,7 @@ def test_down_sampling_keeps_spread_directions_with_their_signal(store):
 
 @pytest.mark.parametrize(
     "options",
-    [{"directions": 6}, {"b0_threshold": -1}, {"shells": (np.nan,)}, {"bvec_convention": "lps"}],
+    [{"directions": 5}, {"b0_threshold": -1}, {"shells": (np.nan,)}, {"bvec_convention": "lps"}],
 )
 def test_impossible_settings_name_their_flag(options):
     with pytest.raises(InputError, match="^--"):

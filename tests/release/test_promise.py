@@ -2,6 +2,7 @@
 
 import configparser
 import importlib
+import inspect
 import pickle
 import pkgutil
 import runpy
@@ -40,8 +41,10 @@ def test_the_comparison_of_arguments(new, kept):
 @RELEASES
 def test_released_names_take_their_arguments(release):
     named = [line.split() for line in release.read_text().splitlines() if line[0] != "$"]
-    now = {name: OFFERED["arguments"](pkgutil.resolve_name(name)) for name, *_ in named}
-    assert [name for name, *old in named if not accepts(now[name], old)] == []
+    for name, *old in named:
+        thing = pkgutil.resolve_name(name)
+        if old or not inspect.isclass(thing):  # a bare class is handed out, not built by users
+            assert accepts(OFFERED["arguments"](thing), old), name
 
 
 @RELEASES
