@@ -120,7 +120,8 @@ def search_scan(
     template = find_template(OFFLINE_SPACE).load()
     values = {name: images[name].values.astype(np.float32) for name in SCALARS}
     scan = anatomy(unmask(values["b0"], fit.mask), unmask(values["fa"], fit.mask), fit.mask)
-    found, search = normalise(scan, fit.affine, *template), Search(selection, reason=UNREGISTERED)
+    found = normalise(scan, fit.affine, *template, workers=workers)
+    search = Search(selection, reason=UNREGISTERED)
     if found.facts["Plausible"]:
         warps = (found.warp, template[2], found.inverse_warp)
         search = search_fit(

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from fodbids.bundles.guided import CUTOFF, FULL, Field
 from fodbids.bundles.lobes import AXES, amplitudes
-from fodbids.core.parallel import Workers
+from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.spaces.filters import gaussian
 from fodbids.spaces.sampling import interpolate, pull, pull_labels, within
 
@@ -46,7 +46,7 @@ class Subject:
     warp: np.ndarray
     white: np.ndarray
     grid: np.ndarray
-    workers: Workers = Workers()
+    workers: Workers = ONE_THREAD
 
     def from_template(self, points: np.ndarray) -> np.ndarray:
         """Where (N, 3) points of the template are in the scan's world."""

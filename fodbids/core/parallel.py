@@ -65,3 +65,12 @@ class Workers:
         """The same budget for one of `count` equal steps, reporting progress over them all."""
         report = self.progress
         return Workers(self.threads, report and (lambda done: report((index + done) / count)))
+
+    def share(self, work: Callable[[slice], T], count: int) -> list[T]:
+        """Like `map` with one slice for each thread, for a short step that reports no progress."""
+        if self.threads == 1:
+            return [work(slice(0, count))]
+        return Workers(self.threads).map(work, count, max(-(-count // self.threads), 1))
+
+
+ONE_THREAD = Workers()

@@ -10,6 +10,7 @@ from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import linalg, ndimage
 
 from fodbids.core import harmonics
+from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.errors import InputError
 from fodbids.spaces.filters import box, gaussian
 from fodbids.spaces.reorient import reorientation
@@ -31,6 +32,7 @@ def register(
     moving_affine: np.ndarray,
     kind: Literal["rigid", "affine"] = "rigid",
     ignored: np.ndarray | None = None,
+    workers: Workers = ONE_THREAD,
 ) -> np.ndarray:
     """Align two (X, Y, Z) or (X, Y, Z, channels) images that are zero outside the brain.
 
@@ -47,8 +49,9 @@ def register(
     moving_centre, moving_radius = extent(moving, moving_affine)
     scale = moving_radius / radius if kind == "affine" else 1.0
     starts = [np.eye(4), from_matvec(scale * np.eye(3), moving_centre - scale * centre)]
-    for blur in _BLURS:
-        level = _Level(
+
+    def blurred(blur: float) -> _Level:
+        return _Level(
             _blur(fixed, fixed_affine, blur * radius),
             fixed_affine,
             _blur(moving, moving_affine, blur * radius * scale),
@@ -56,6 +59,8 @@ def register(
             from_matvec(radius * np.eye(3), centre),
             ignored,
         )
+
+    for level in workers.ahead(map(blurred, _BLURS)):
         starts = [level.descend(start, _RIGID) for start in starts]
         if kind == "affine":
             starts = [level.descend(start, _AFFINE) for start in starts]

@@ -61,7 +61,8 @@ class InTemplate:
         scan = anatomy(_load_like(b0, mask), _load_like(fa, mask), inside > 0)
         images, brain, grid = self.template.load()
         ignored = _load_like(lesion, mask) > 0 if lesion else None
-        found, target = normalise(scan, affine, images, brain, grid, ignored), self.target
+        found = normalise(scan, affine, images, brain, grid, ignored, self.workers)
+        target = self.target
         facts = found.facts | {"Source": target.source, "Reason": self._doubt(found.facts)}
         rows = (" ".join(map(str, row)) + "\n" for row in found.transform)
         write_text(target.transform, "".join(rows))

@@ -7,40 +7,55 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.kernels import njit
 
 
-def gaussian(image: np.ndarray, sigma: float | np.ndarray, truncate: float = 2.5) -> np.ndarray:
+def gaussian(
+    image: np.ndarray,
+    sigma: float | np.ndarray,
+    truncate: float = 2.5,
+    workers: Workers = ONE_THREAD,
+) -> np.ndarray:
     """Blur by a sigma in voxels, or by one for each axis."""
     taps = []
     for width in np.broadcast_to(sigma, 3):
         radius = int(truncate * width + 0.5)
         taps.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(width, 1e-9)) ** 2))
-    return _separable(image, taps)
+    return _separable(image, taps, workers)
 
 
 def box(image: np.ndarray, size: int) -> np.ndarray:
     """The mean over a cube with an odd number of voxels a side."""
-    return _separable(image, [np.ones(size)] * 3)
+    return _separable(image, [np.ones(size)] * 3, ONE_THREAD)
 
 
-def _separable(image: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
+def _separable(image: np.ndarray, taps: Sequence[np.ndarray], workers: Workers) -> np.ndarray:
     x, y, z = ((tap / tap.sum()).astype(np.float32) for tap in taps)
     rows = np.ascontiguousarray(image, np.float32).reshape(*image.shape[:2], -1)
-    out = np.zeros_like(rows)
-    _filter(rows, rows.shape[2] // image.shape[2], x, y, z, out)
+    out, channels = np.zeros_like(rows), rows.shape[2] // image.shape[2]
+    workers.share(lambda part: _filter(rows, channels, x, y, z, part.start, out[part]), len(rows))
     return out.reshape(image.shape)
 
 
 @njit(cache=True, nogil=True)
 def _filter(
-    rows: np.ndarray, channels: int, x: np.ndarray, y: np.ndarray, z: np.ndarray, out: np.ndarray
+    rows: np.ndarray,
+    channels: int,
+    x: np.ndarray,
+    y: np.ndarray,
+    z: np.ndarray,
+    first: int,
+    out: np.ndarray,
 ) -> None:
-    """`rows` is (X, Y, Z * channels). A plane at a time stays in the processor's cache."""
+    """Fill `out` with the planes from `first` on, of (X, Y, Z * channels) `rows`.
+
+    A plane at a time stays in the processor's cache.
+    """
     planes, count, length = rows.shape
     margin = len(z) // 2 * channels
     plane, row = np.empty((count, length), np.float32), np.empty(length + 2 * margin, np.float32)
-    for i in range(planes):
+    for i in range(first, first + len(out)):
         plane[:] = 0
         for tap in range(len(x)):
             _add(
@@ -54,7 +69,7 @@ def _filter(
                 row[margin - 1 - n] = row[margin - 1 - n + channels]
                 row[margin + length + n] = row[margin + length + n - channels]
             for tap in range(len(z)):
-                _add(out[i, j], z[tap], row[tap * channels : tap * channels + length])
+                _add(out[i - first, j], z[tap], row[tap * channels : tap * channels + length])
 
 
 @njit(cache=True, nogil=True)

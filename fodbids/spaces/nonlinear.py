@@ -6,11 +6,13 @@ each of the scan's channels, so any kind of template will do.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from scipy import ndimage
 
+from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.core.sphere import lengths
 from fodbids.kernels import inner, njit
 from fodbids.spaces.affine import contrast_basis, extent
@@ -72,6 +74,7 @@ def deform(
     transform: np.ndarray,
     weights: tuple[float, ...],
     ignored: np.ndarray | None = None,
+    workers: Workers = ONE_THREAD,
 ) -> Deformation:
     """The deformation of the fixed world after which `transform` best aligns two images.
 
@@ -103,8 +106,10 @@ def deform(
             else _coarsened(ignored, moving_affine, size * scale) > _TAINTED,
         )
         for iteration in range(1, iterations + 1):
-            step = level.step(voxels + shifts, np.array(weights, np.float32))
-            shifts = gaussian(step + interpolate(shifts, voxels + step), _TOTAL_SIGMA)
+            step = level.step(voxels + shifts, weights, workers)
+            shifts = gaussian(
+                _composed(shifts, step, voxels, workers), _TOTAL_SIGMA, workers=workers
+            )
             if iteration % _CHECK_EVERY == 0:
                 shifts = relax(shifts)
     return Deformation(shifts, grid)
@@ -142,28 +147,25 @@ class _Level:
         self.counted = near & counted(moving.shape, voxels, ignored)
         values, basis = interpolate(moving, voxels[self.counted]), contrast_basis(fixed[near])
         seen = basis[self.counted[near]]
-        self.fixed = np.zeros((*near.shape, moving.shape[3]), np.float32)
-        self.fixed[near] = basis @ np.linalg.lstsq(seen.T @ seen, seen.T @ values, 1e-8)[0]
-        self.fixed /= _spread(self.fixed[self.counted])
-        self.moving = np.ascontiguousarray(moving / _spread(values))
-        self.mean = _windowed(self.fixed)
-        self.variance = _windowed(self.fixed**2) - self.mean**2 + _FLAT
+        mapped = np.zeros((*near.shape, moving.shape[3]), np.float32)
+        mapped[near] = basis @ np.linalg.lstsq(seen.T @ seen, seen.T @ values, 1e-8)[0]
+        mapped /= _spread(mapped[self.counted])
+        self.shape, moving = moving.shape, moving / _spread(values)
+        self.channels = [_Channel(mapped[..., c], moving[..., c]) for c in range(moving.shape[3])]
 
-    def step(self, positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def step(
+        self, positions: np.ndarray, weights: tuple[float, ...], workers: Workers
+    ) -> np.ndarray:
         """A smooth step up the summed correlations, nowhere longer than `_STEP`."""
         voxels = self._in_moving(positions)
-        moved = interpolate(self.moving, voxels)
-        mean = _windowed(moved)
-        variance = _windowed(moved**2) - mean**2 + _FLAT
-        covariance = _windowed(self.fixed * moved) - self.mean * mean
-        # A voxel's value enters every window around it, so its derivative is windowed again.
-        a = self.counted[..., None] / np.sqrt(self.variance * variance)
-        b = a * covariance / variance
-        gain = (
-            self.fixed * _windowed(a) - moved * _windowed(b) - _windowed(a * self.mean - b * mean)
-        )
-        gain *= weights * counted(self.moving.shape, voxels, self.ignored)[..., None]
-        step = gaussian(_weighted_slopes(moved, gain), _STEP_SIGMA)
+        seen = counted(self.shape, voxels, self.ignored)
+
+        def pull_of(part: slice) -> np.ndarray:
+            weight = seen * np.float32(weights[part.start])
+            return self.channels[part.start].gradient(voxels, self.counted, weight)
+
+        pulls = Workers(workers.threads).map(pull_of, len(weights), 1)
+        step = gaussian(reduce(np.add, pulls), _STEP_SIGMA, workers=workers)
         length = lengths(step)
         usual = max(np.percentile(length[self.counted], 99), np.float32(1e-6))
         return step * (_STEP / np.maximum(length, usual))[..., None]
@@ -172,17 +174,48 @@ class _Level:
         return positions @ self.to_moving[:3, :3].T + self.to_moving[:3, 3]
 
 
+class _Channel:
+    """One contrast of the moving image, and the fixed image mapped to it."""
+
+    def __init__(self, fixed: np.ndarray, moving: np.ndarray) -> None:
+        self.fixed, self.moving = np.ascontiguousarray(fixed), np.ascontiguousarray(moving)
+        self.mean = _windowed(self.fixed)
+        self.variance = _windowed(self.fixed**2) - self.mean**2 + _FLAT
+
+    def gradient(self, voxels: np.ndarray, windows: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """(X, Y, Z, 3) weighted gradient of the correlations in `windows`, read at `voxels`."""
+        moved = interpolate(self.moving, voxels)
+        mean = _windowed(moved)
+        variance = _windowed(moved**2) - mean**2 + _FLAT
+        covariance = _windowed(self.fixed * moved) - self.mean * mean
+        # A voxel's value enters every window around it, so its derivative is windowed again.
+        a = windows / np.sqrt(self.variance * variance)
+        b = a * covariance / variance
+        gain = (
+            self.fixed * _windowed(a) - moved * _windowed(b) - _windowed(a * self.mean - b * mean)
+        )
+        return _weighted_slopes(moved[..., None], gain * weight)
+
+
+def _composed(
+    shifts: np.ndarray, step: np.ndarray, voxels: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """The shifts of a grid's `voxels` that take `step` first."""
+    return np.concatenate(
+        workers.share(lambda s: step[s] + interpolate(shifts, voxels[s] + step[s]), len(step))
+    )
+
+
 @njit(cache=True, nogil=True)
 def _weighted_slopes(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(X, Y, Z, 3) the sum over the channels of weight times gradient; zero on the faces."""
-    sums = np.zeros((*image.shape[:3], 3), np.float32)
+    """(X, Y, Z, 3) weight times the gradient of an image of one channel; zero on the faces."""
+    slopes = np.zeros((*image.shape[:3], 3), np.float32)
     for i in range(1, image.shape[0] - 1):
         for j in range(1, image.shape[1] - 1):
             for k in range(1, image.shape[2] - 1):
-                for channel in range(image.shape[3]):
-                    for axis, slope in enumerate(_slope(image, i, j, k, channel)):
-                        sums[i, j, k, axis] += weights[i, j, k, channel] * slope
-    return sums
+                for axis, slope in enumerate(_slope(image, i, j, k, 0)):
+                    slopes[i, j, k, axis] = weights[i, j, k] * slope
+    return slopes
 
 
 def _determinants(shifts: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
 
-from fodbids.core.parallel import Workers
+from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.errors import InputError
 from fodbids.spaces.affine import extent, register
 from fodbids.spaces.filters import gaussian
@@ -54,20 +54,22 @@ def normalise(
     brain: np.ndarray,
     grid: np.ndarray,
     ignored: np.ndarray | None = None,
+    workers: Workers = ONE_THREAD,
 ) -> Registration:
     """Register a scan's `anatomy` to a template's (X, Y, Z, contrasts) images and brain mask.
 
     The affine is what is judged, since a deformation makes almost any two outlines agree.
     One that is not plausible is not refined. The scan's `ignored` voxels count in neither.
     """
-    transform = register(template, grid, scan, affine, "affine", ignored)
+    transform = register(template, grid, scan, affine, "affine", ignored, workers)
     facts = _judge(np.any(scan, axis=3), affine, transform, brain, grid)
     there = grid_points(brain.shape, grid)
     back = grid_points(scan.shape, np.linalg.inv(transform) @ affine)
     if facts["Plausible"]:
         faded = _without_rim(scan, affine)
-        bend = deform(template, grid, faded, affine, transform, _WEIGHTS, ignored)
-        there, back, change = bend.forward(there), bend.backward(back), bend.volume_change()
+        bend = deform(template, grid, faded, affine, transform, _WEIGHTS, ignored, workers)
+        there, change = bend.forward(there), bend.volume_change()
+        back = np.concatenate(workers.share(lambda part: bend.backward(back[part]), len(back)))
         facts["Jacobian"] = [round(float(value), 3) for value in (change.min(), change.max())]
     there, back = apply_affine(transform, there).astype(np.float32), back.astype(np.float32)
     return Registration(transform, there, back, facts | {"Nonlinear": facts["Plausible"]})

@@ -86,7 +86,10 @@ def init_bundles_wf(
     outputnode = fields_node("outputnode", ["tractogram_files", "table_files"])
     source, prefix = inputnode, ""
     if not registered:
-        source, prefix = init_registration_wf(template=OFFLINE_SPACE), "outputnode."
+        source, prefix = (
+            init_registration_wf(template=OFFLINE_SPACE, omp_nthreads=omp_nthreads),
+            "outputnode.",
+        )
         for field in REGISTERED_BY:
             workflow.connect(inputnode, field, source, f"inputnode.{field}")
     nodes = []

@@ -117,7 +117,7 @@ def init_connectome_wf(
     outputnode = fields_node(
         "outputnode", ["label_files", "tractogram_files", "matrix_files", "table_files"]
     )
-    labels = _place(workflow, inputnode, chosen, registered, stem)
+    labels = _place(workflow, inputnode, chosen, registered, stem, omp_nthreads)
     _align(workflow, inputnode, chosen, anat if aligned else None)
     workflow.connect(labels, "out", outputnode, "label_files")
 
@@ -159,7 +159,12 @@ def _find(atlases: Sequence[str | Path | Atlas], anat: Path | None) -> list[Atla
 
 
 def _place(
-    workflow: Workflow, inputnode: Node, atlases: list[Atlas], registered: Sequence[str], stem: str
+    workflow: Workflow,
+    inputnode: Node,
+    atlases: list[Atlas],
+    registered: Sequence[str],
+    stem: str,
+    omp_nthreads: int,
 ) -> Node:
     """Add the steps that bring the atlases to the scan; return the node that lists their labels."""
     sources = {label: (inputnode, f"{{}}_{label}") for label in registered}
@@ -173,7 +178,9 @@ def _place(
             continue
         if template.label not in sources:
             name = f"registration_{template.label}_wf"
-            registration = init_registration_wf(name=name, template=template, stem=stem)
+            registration = init_registration_wf(
+                name=name, template=template, stem=stem, omp_nthreads=omp_nthreads
+            )
             for field in REGISTERED_BY:
                 workflow.connect(inputnode, field, registration, f"inputnode.{field}")
             sources[template.label] = (registration, "outputnode.{}_file")

@@ -123,7 +123,9 @@ def _add_bundles(
     """An output space's registration serves, at any resolution. A new one joins `registered`."""
     label = next((name for name in registered if name.startswith(OFFLINE_SPACE)), OFFLINE_SPACE)
     if label not in registered:
-        own = registered[label] = init_registration_wf(template=label, stem=task.template_stem)
+        own = registered[label] = init_registration_wf(
+            template=label, stem=task.template_stem, omp_nthreads=task.plan.threads
+        )
         workflow.connect([(fod, _stamped(own, task, uris), _same(_CONTRASTS))])
     settings = task.plan.settings
     bundles = init_bundles_wf(

@@ -14,7 +14,11 @@ _REGISTRATION = ("registration_file", "transform_file", "warp_file", "inverse_wa
 
 
 def init_registration_wf(
-    *, name: str = "registration_wf", template: str | Template, stem: str = ""
+    *,
+    name: str = "registration_wf",
+    template: str | Template,
+    stem: str = "",
+    omp_nthreads: int = 1,
 ) -> Workflow:
     """Register a scan nonlinearly to a template.
 
@@ -26,6 +30,8 @@ def init_registration_wf(
         A template, named as for ``--output-spaces``.
     stem : str
         What precedes ``space-`` in file names; by default the mask's entities.
+    omp_nthreads : int
+        The most threads of a step.
 
     Returns
     -------
@@ -49,7 +55,7 @@ def init_registration_wf(
     inputnode = fields_node("inputnode", REGISTERED_BY)
     outputnode = fields_node("outputnode", _REGISTRATION)
     step, label = Register(template=template, stem=stem), template.label
-    register = step_node(step, f"register_{label}", f"registering to {label}")
+    register = step_node(step, f"register_{label}", f"registering to {label}", omp_nthreads)
     workflow.connect(
         [(inputnode, register, _same(REGISTERED_BY)), (register, outputnode, _same(_REGISTRATION))]
     )
@@ -111,7 +117,7 @@ def init_spaces_wf(
     workflow, plain = Workflow(name), ("mask_file", "fa_file")
     inputnode = fields_node("inputnode", [*REGISTERED_BY, *(f"fod_{model}" for model in models)])
     outputnode = fields_node("outputnode", [*_REGISTRATION, *plain, "fod_files", "peaks_files"])
-    registration = init_registration_wf(template=template, stem=stem)
+    registration = init_registration_wf(template=template, stem=stem, omp_nthreads=omp_nthreads)
     warp = ("outputnode.warp_file", "warp_file")
     step = WarpMaps(template=template, stem=stem)
     maps = step_node(step, f"warp_{label}", f"resampling FA to {label}")

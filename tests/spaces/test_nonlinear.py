@@ -29,7 +29,7 @@ def tissue(points):
     return white, np.linalg.norm(points / [50, 60, 46], axis=-1) < 1
 
 
-def register(slices=slice(None), scan_axes=SAGITTAL, lesion=None, ignored=None):
+def register(slices=slice(None), scan_axes=SAGITTAL, lesion=None, ignored=None, threads=1):
     white, brain = tissue(grid_points(SHAPE, GRID))
     template = ((3 - 2 * white) * brain)[..., None]  # white matter is dark in it
     white, mask = tissue(to_template(grid_points(SHAPE, SAGITTAL)))
@@ -37,7 +37,8 @@ def register(slices=slice(None), scan_axes=SAGITTAL, lesion=None, ignored=None):
     scan = (np.stack([2 - white, 0.1 + 0.6 * white], -1) + noise) * mask[..., None]
     if lesion is not None:
         scan[lesion] = np.roll(scan, 2, 0)[lesion]
-    return normalise(scan[:, slices], scan_axes, template, brain, GRID, ignored), brain
+    found = normalise(scan[:, slices], scan_axes, template, brain, GRID, ignored, Workers(threads))
+    return found, brain
 
 
 def misses(points, where):
@@ -58,6 +59,12 @@ def test_a_known_warp_is_recovered_across_contrasts_and_axis_orders(registered):
     assert found.facts["Plausible"] and found.facts["Nonlinear"]
     assert misses(grid_points(SHAPE, found.transform @ GRID), brain).mean() > 4
     assert misses(found.warp, brain).mean() < 1.8
+
+
+def test_threads_do_not_change_the_warps(registered):
+    alone, shared = registered[0], register(threads=3)[0]
+    np.testing.assert_array_equal(shared.warp, alone.warp)
+    np.testing.assert_array_equal(shared.inverse_warp, alone.inverse_warp)
 
 
 def test_ignored_voxels_do_not_pull(registered):
