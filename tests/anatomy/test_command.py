@@ -177,8 +177,8 @@ def test_the_sessions_t1w_comes_first_then_the_subjects_then_a_t2w(tmp_path):
 
 
 def test_a_templates_registration_leaves_the_lesion_out(done, tmp_path, monkeypatch):
-    def stop(*arguments):
-        raise InputError(f"{arguments[-1].sum()} voxels were to be ignored")
+    def stop(scan, affine, template, brain, grid, ignored, workers):
+        raise InputError(f"{ignored.sum()} voxels were to be ignored")
 
     monkeypatch.setattr("fodbids.spaces.files.normalise", stop)
     assert run(done[0], tmp_path, "--no-report", "--tracking", "none", "--bundles", "CST") == 65
