@@ -61,6 +61,7 @@ def test_a_wrong_argument_is_refused_before_anything_runs(wrong):
 
 
 def test_provenance_is_written_and_memory_declared(tmp_path, files, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # nipype writes some records where it runs
     monkeypatch.setitem(config._config["execution"], "write_provenance", "true")
     fod = init_fod_wf(models=["dti"], tracking="none", mask=files["mask_file"])
     fod.base_dir = str(tmp_path)
