@@ -17,7 +17,7 @@ COLUMNS = {
     "fd": ("Mean fibre density: the integral of the model's fODF", None),
     "wm": ("Mean share of fibres, if the model tells tissues apart", None),
     "gm": ("Mean share of grey matter, if the model tells it apart", None),
-    "csf": ("Mean share of fluid, if the model tells it apart", None),
+    "csf": ("Mean share of CSF, if the model tells it apart", None),
     "fdnorm": ("Mean normalised fibre density, which is comparable between people", None),
 }
 

@@ -18,12 +18,12 @@ _PARAMETERS = {
     "odi": ("Orientation dispersion index of the strongest lobe; 0 where there is none", None),
     "uncertainty": ("Half-angle of the 90 % cone of each peak; 0 where there is none", "degrees"),
     "gm": ("Grey-matter signal fraction", None),
-    "csf": ("Fluid signal fraction", None),
+    "csf": ("CSF signal fraction", None),
     "residual": ("Misfit to the measured signal in units of noise; about 1 where explained", None),
 }
 _SHARES = {
     name: (f"Share of the voxel that is {tissue}; wm, gm and csf sum to 1", None)
-    for name, tissue in (("wm", "fibres"), ("gm", "grey matter"), ("csf", "fluid"))
+    for name, tissue in (("wm", "fibres"), ("gm", "grey matter"), ("csf", "CSF"))
 }
 
 

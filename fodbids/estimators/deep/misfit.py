@@ -79,6 +79,6 @@ def weighting_warnings(scan: Scan, fluid: np.ndarray) -> list[str]:
         return []
     way = ("left-right", "front-back", "up-down")[np.abs(axis).argmax()]
     return [
-        f"The signal of fluid depends on direction, as if the true b-value varied by ±{share:.0%}. "
+        f"The signal of CSF depends on direction, as if the true b-value varied by ±{share:.0%}. "
         f"Weak {way} fibres in grey matter may be an artefact, and FA is biased."
     ]

@@ -139,7 +139,7 @@ def _acquisition(metadata: tuple[dict[str, Any], ...], findings: Findings) -> di
         times = [value for value in values if isinstance(value, int | float)]
         if key in _TIMES and times and max(times) > 1.03 * min(times):
             findings.warnings.append(
-                f"The merged runs have different {_TIMES[key]} ({facts[key]} s). Tissue and fluid "
+                f"The merged runs have different {_TIMES[key]} ({facts[key]} s). Tissue and CSF "
                 "relax at different rates, so no one gain matches the runs, and multi-shell "
                 "models and the tensor are biased. Consider fitting the runs separately."
             )
