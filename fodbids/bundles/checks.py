@@ -8,6 +8,7 @@ import numpy as np
 from fodbids.bundles.definitions import SPACING, Definition
 from fodbids.bundles.guided import CUTOFF, FULL
 from fodbids.bundles.lobes import nearest_axes
+from fodbids.bundles.streamlines import Streamlines
 from fodbids.bundles.subject import Subject
 from fodbids.core.sphere import unit
 from fodbids.spaces.sampling import pull
@@ -17,6 +18,9 @@ _VOLUMES = (0.45, 1.4)
 _LEAST_AGREEMENT = 0.3  # brains have about 0.5; with a wrong gradient table, or noise, 0.3 or less
 _MOST_UNSEEN = 10  # mm of a route
 _LARGEST_HOLE = 0.3
+# Of the strongest amplitudes that streamlines pass, the share that they follow. True bundles have
+# 0.5 to 0.7, and half of the made-up courses that can be traced at all have less than this.
+_LEAST_SUPPORT = 0.45
 
 
 def obstacle(subject: Subject, landmarks: Sequence[Definition]) -> str | None:
@@ -63,3 +67,10 @@ def shortfall(subject: Subject, bundle: Definition) -> str | None:
     if pull(subject.holes, subject.grid, points).max() > _LARGEST_HOLE:
         return "cut by a cavity, a lesion or a gap in the mask"
     return None
+
+
+def is_faint(subject: Subject, lines: Streamlines) -> bool:
+    """Whether streamlines run across their voxels' main fibres on little more than noise."""
+    passed, axes = subject.field.amplitudes[lines.voxels[::7] + 1], lines.axes[::7]
+    followed = passed[np.arange(len(axes)), axes]
+    return bool(followed.sum() < _LEAST_SUPPORT * passed.max(1).sum())

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fodbids.bundles.checks import shortfall
+from fodbids.bundles.checks import is_faint, shortfall
 from fodbids.bundles.definitions import Definition
 from fodbids.bundles.profiles import measure
 from fodbids.bundles.streamlines import track_bundle
@@ -39,7 +39,7 @@ def find_bundles(
     subject: Subject, definitions: Sequence[Definition], count: int, seed: int
 ) -> list[Bundle]:
     """Each bundle, with up to `count` streamlines that do not depend on which others are asked."""
-    _ = subject.holes  # with the field, it is made once and not by each thread
+    _ = subject.holes, subject.empty  # with the field, they are made once and not by each thread
     return subject.workers.map(
         lambda part: _find(subject, definitions[part.start], count, seed), len(definitions), 1
     )
@@ -51,5 +51,7 @@ def _find(subject: Subject, definition: Definition, count: int, seed: int) -> Bu
         reason = reason or "few of the scan's fibres hold its course"
     if len(lines) < _MISSING * count:
         return Bundle(definition, "missing", reason, lines.points[:0], lines.lengths[:0])
+    if is_faint(subject, lines):
+        reason = reason or "it follows only faint fibres, and may not be real"
     status = "partial" if reason else "found"
     return Bundle(definition, status, reason, lines.points, lines.lengths, *measure(subject, lines))

@@ -14,7 +14,7 @@ from numba import uint64
 from fodbids.bundles.lobes import AXES
 from fodbids.kernels import inner, njit
 
-START, END, AVOID, FIRST_THROUGH = 1, 2, 4, 8
+START, END, AVOID, EMPTY, FIRST_THROUGH = 1, 2, 4, 8, 16
 """The bits of a voxel's regions."""
 TANGENT, RADIUS, NODE, UNSEEN = 3, 6, 7, 8
 """The columns of a route, after each point's position. The last is 1 where it is cut off."""
@@ -25,7 +25,7 @@ OVERSHOOT = 8
 
 FULL = 128
 """The amplitude of well-aligned white matter, as it is stored. Those below are shares of it."""
-CUTOFF = 0.07
+CUTOFF = 0.035  # low, since a thin bundle shares its voxels with grey matter in places
 _SHARE = 0.12  # a fibre also has this much of the strongest amplitude at its place
 _GREY, _DEPTH = 0.2, 5.0  # a streamline ends after so many mm with no amplitude above this
 _DEEP = 0.4  # it may not simply run out of fibres where there is one above this
@@ -39,7 +39,7 @@ _ALONG = 0.9  # the cosine between a route and the fibre that a streamline start
 _FAILED = -1
 
 _DIRECTIONS = np.vstack([AXES, -AXES])
-_CHOICES = 48  # the directions nearest to the last step: a turn of up to 36 degrees
+_CHOICES = 72  # the nearest directions: a turn of up to 44 degrees, as the uncinate's hook needs
 _FOLLOWING = np.argsort(-_DIRECTIONS @ _DIRECTIONS.T, kind="stable")[:, :_CHOICES].astype(np.uint16)
 _TURNS = np.einsum("nd,ncd->nc", _DIRECTIONS, _DIRECTIONS[_FOLLOWING]) ** 8
 
@@ -188,6 +188,8 @@ def _advance(
         if row <= 0:
             cut = route[min(max(at + way * OVERSHOOT, 0), len(route) - 1), UNSEEN] > 0
             return n, arrived or (cut and n > 0)
+        if rules.regions[row] & EMPTY:  # interpolation would lend it its neighbours' fibres
+            return n, arrived
         while True:
             dx, dy, dz = route[at, 0] - x, route[at, 1] - y, route[at, 2] - z
             ahead = _along(route[at, TANGENT:], dx, dy, dz)

@@ -111,6 +111,7 @@ def _regions(
     bits[1:] += guided.START * (inside(bundle.start) if bundle.start else 1)
     bits[1:] += guided.END * (inside(bundle.end) if bundle.end else 1)
     bits[1:] += guided.AVOID * inside(bundle.avoid)
+    bits += guided.EMPTY * subject.empty
     along = np.vstack([route.points for route in bundle.routes])
     unseen = np.concatenate([route[OVERSHOOT:-OVERSHOOT, UNSEEN] for route in routes]) > 0
     for number, region in enumerate(bundle.through):

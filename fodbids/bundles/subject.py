@@ -97,6 +97,11 @@ class Subject:
         return Field(rows, table, to_rows, step)
 
     @cached_property
+    def empty(self) -> np.ndarray:
+        """Which rows of the field have no fibres at all."""
+        return ~self.field.amplitudes.any(1)
+
+    @cached_property
     def holes(self) -> np.ndarray:
         """On the template's grid, how much of the white matter around each voxel has no fibres.
 
