@@ -37,6 +37,16 @@ def test_mask_keeps_brain_and_ventricle_but_not_scalp_or_eye(size, part):
     assert mask[brain].mean() > 0.99 and mask.sum() < 1.2 * brain.sum()
 
 
+def test_a_face_that_joins_the_brain_through_muscle_is_left_out():
+    x, y, z = np.indices((56, 64, 64))
+    brain = np.linalg.norm([(x - 28) / 20, (y - 30) / 23, (z - 40) / 18], axis=0) < 1
+    face = (np.abs(x - 28) < 8) & (y > 30) & (y < 52) & (z < 30) & ~brain
+    noise = np.random.default_rng(0).normal(0, 12, (2, *brain.shape))
+    b0, weighted = np.hypot([1000 * brain + 430 * face, 400 * brain + 165 * face], noise)
+    mask = brain_mask(b0, weighted, np.full(3, 2.5))
+    assert mask[brain].mean() > 0.99 and not mask[z < 16].any()
+
+
 def test_crop_inside_the_brain_is_masked_whole():
     b0, weighted, _ = (image[20:36, 22:38, 18:30] for image in head())
     assert brain_mask(b0, weighted, np.full(3, 2.0)).all()

@@ -11,6 +11,8 @@ THIN = 8
 _STEEP = 3.0
 """Head arrays shade the brain less than this from side to side."""
 _LEVEL = 0.35
+_FIRM = 0.6
+"""Muscle reaches `_LEVEL` of the brain's brightness but not this, so the face comes loose."""
 _ROUNDS = 4
 _SMALL = 0.8
 """An object is small if this share of the image is background."""
@@ -115,11 +117,13 @@ def _outline(
     reach = np.rint(0.05 * extent).astype(int)
 
     # Receive arrays leave the centre of the head dim, so the level is set again locally.
-    tissue = detached(rough, reach, thick)
+    firm = _with_pools(image > dark + _FIRM * (bright - dark), fluid, thick)
+    tissue = detached(rough, reach, thick, firm)
     local = _local_mean(image, tissue, 0.12 * extent, bright)
     fluid = b0 > 0.6 * _local_mean(b0, tissue, 0.12 * extent, np.inf)
     rough = _with_pools(image > dark + _LEVEL * (local - dark), fluid, thick)
-    tissue = detached(rough, reach, thick)
+    firm = _with_pools(image > dark + _FIRM * (local - dark), fluid, thick)
+    tissue = detached(rough, reach, thick, firm)
     crevices = shrink(grow(tissue, 2 * reach), 2 * reach)
     return fill(main_pieces(tissue | (crevices & fluid)), thick)
 

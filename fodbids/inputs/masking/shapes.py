@@ -30,12 +30,15 @@ def shrink(mask: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return ~grow(~mask, reach)
 
 
-def detached(mask: np.ndarray, reach: np.ndarray, thick: np.ndarray) -> np.ndarray:
-    """Drop what hangs on by thin bridges, unless the whole object is that thin."""
-    core = main_pieces(shrink(mask, reach))
-    if core.sum() < 0.25 * mask.sum():
-        return main_pieces(mask)
-    return grow(core, reach + thick) & mask
+def detached(
+    mask: np.ndarray, reach: np.ndarray, thick: np.ndarray, firm: np.ndarray | bool = True
+) -> np.ndarray:
+    """Drop what hangs on by bridges that are thin or not `firm`, unless the whole object is so."""
+    inner = main_pieces(shrink(mask, reach))
+    for core in (main_pieces(inner & firm), inner):
+        if core.sum() >= 0.25 * mask.sum():
+            return grow(core, reach + thick) & mask
+    return main_pieces(mask)
 
 
 def main_pieces(mask: np.ndarray) -> np.ndarray:
