@@ -99,7 +99,7 @@ class Subject:
     @cached_property
     def empty(self) -> np.ndarray:
         """Which rows of the field have no fibres at all."""
-        return ~self.field.amplitudes.any(1)
+        return self.field.amplitudes.max(1) == 0
 
     @cached_property
     def holes(self) -> np.ndarray:
