@@ -19,8 +19,9 @@ _LEAST_AGREEMENT = 0.3  # brains have about 0.5; with a wrong gradient table, or
 _MOST_UNSEEN = 10  # mm of a route
 _LARGEST_HOLE = 0.3
 # Of the strongest amplitudes that streamlines pass, the share that they follow. True bundles have
-# 0.5 to 0.7, and half of the made-up courses that can be traced at all have less than this.
+# about 0.6, the weakest 0.46. Up to half of the made-up courses that can be traced have less.
 _LEAST_SUPPORT = 0.45
+_SAMPLED = slice(None, None, 7)  # of a bundle's points: neighbours share their voxels
 
 
 def obstacle(subject: Subject, landmarks: Sequence[Definition]) -> str | None:
@@ -71,6 +72,6 @@ def shortfall(subject: Subject, bundle: Definition) -> str | None:
 
 def is_faint(subject: Subject, lines: Streamlines) -> bool:
     """Whether streamlines run across their voxels' main fibres on little more than noise."""
-    passed, axes = subject.field.amplitudes[lines.voxels[::7] + 1], lines.axes[::7]
+    passed, axes = subject.field.amplitudes[lines.voxels[_SAMPLED] + 1], lines.axes[_SAMPLED]
     followed = passed[np.arange(len(axes)), axes]
     return bool(followed.sum() < _LEAST_SUPPORT * passed.max(1).sum())
