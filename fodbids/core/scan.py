@@ -58,8 +58,12 @@ class Gradients:
         weights = (self.shells[:, None] == np.array(nominal)).astype(float)
         if not self.shelled and not self.is_b0.all():
             rates = np.r_[0, np.geomspace(0.1 / max(nominal), _FASTEST, 30)]
-            known = np.linalg.pinv(np.exp(-np.outer(nominal, rates)), 1e-5)
-            weights[~self.is_b0] = np.exp(-np.outer(self.bvals[~self.is_b0], rates)) @ known
+            decays, own = np.exp(-np.outer(nominal, rates)), self.bvals[~self.is_b0]
+            known = np.linalg.pinv(decays, 1e-5)
+            # Decays cannot tell many bands apart. What they miss is carried along straight lines.
+            missed = np.eye(len(nominal)) - decays @ known
+            straight = np.transpose([np.interp(own, nominal, column) for column in missed.T])
+            weights[~self.is_b0] = np.exp(-np.outer(own, rates)) @ known + straight
         return weights
 
     def centring(self) -> np.ndarray:

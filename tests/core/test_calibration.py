@@ -8,7 +8,9 @@ from dipy.reconst.dti import TensorModel
 from fodbids.core.calibration import calibrate
 from fodbids.core.eigen import eigh3
 from fodbids.core.parallel import Workers
-from fodbids.core.sphere import axis_angle
+from fodbids.core.scan import Scan
+from fodbids.core.shells import group_volumes
+from fodbids.core.sphere import axis_angle, unit
 from fodbids.core.tensor import fit_tensors
 from fodbids.simulation.phantom import crossing_phantom
 
@@ -53,3 +55,15 @@ def test_workers_keep_order_and_report_progress():
     starts = Workers(3, seen.append).part(1, 2).map(lambda part: (part.start, part.stop), 10, 4)
     assert starts == [(0, 4), (4, 8), (8, 10)]
     assert seen == pytest.approx([4 / 6, 5 / 6, 1])
+
+
+def test_noise_does_not_swamp_the_response_of_a_grid_with_many_bands():
+    points = (np.argwhere(np.ones((11, 11, 11))) - 5)[665:]
+    points = points[(points**2).sum(1) <= 25]
+    gradients = group_volumes(140.0 * (points**2).sum(1), unit(points), 50, 80)
+    assert len(gradients.weighted_shells) >= 7
+    noise = np.random.default_rng(0).normal(0, 0.03, (125, len(points)))
+    signal = (np.exp(-8e-4 * gradients.bvals) + noise).astype(np.float32)
+    found = calibrate(Scan(signal, np.ones((5, 5, 5), bool), np.eye(4), gradients))
+    true = np.sqrt(4 * np.pi) * np.exp(-8e-4 * np.array(found.shells))
+    np.testing.assert_allclose([found.grey, found.white[:, 0]], [true, true], atol=0.1)
