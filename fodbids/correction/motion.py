@@ -13,6 +13,7 @@ _MOST_AVERAGED = 40
 # Voxels by which registration across contrasts is typically wrong, in a volume and in a slab.
 _CONTRAST_ERROR, _SLAB_CONTRAST_ERROR = 0.06, 0.15
 _CONFIRMED_BEYOND = 0.25  # voxels by which the images may overrule the timing unchecked
+_FIRM = 1e3  # holds a link along phase encoding, where timing would undo the eddy currents' shift
 
 
 class Diverged(Exception):
@@ -116,27 +117,34 @@ def link_shells(data: np.ndarray, shells: list[Shell], workers: Workers) -> list
         placed.append(rigid[index] @ offset)
         if len(shell.volumes) >= 6:
             anchor, to_anchor = mean, offset
-    return _settle_trends(shells, placed)
+    return _settle_bands(shells, placed)
 
 
-def _settle_trends(shells: list[Shell], placed: list[np.ndarray]) -> list[np.ndarray]:
-    """Take from the timing what a band's images cannot show: a move that goes with the b-value.
+def _settle_bands(shells: list[Shell], placed: list[np.ndarray]) -> list[np.ndarray]:
+    """Take from the timing what the images of a grid's bands show badly, by the shortest path.
 
-    It looks like the change of contrast with b. It is chosen to make the head's path shortest.
+    A move that goes with the b-value looks like the change of contrast within a band. And
+    the small errors of registering each band to the one below add up, so each link gives a little.
     """
     body, count = shells[0].body, sum(len(shell.volumes) for shell in shells)
-    poses, columns = np.empty((count, 6)), []
-    for shell, rigid in zip(shells, placed, strict=True):
-        poses[shell.volumes] = body.poses(rigid)
+    poses, columns, above = np.empty((count, 6)), [], np.zeros((count, len(shells) - 1))
+    for index, (shell, rigid) in enumerate(zip(shells, placed, strict=True)):
+        poses[shell.volumes], above[shell.volumes, :index] = body.poses(rigid), 1
         trends = prediction.trends(shell.bvals, len(rigid))[:, 1:]
         columns.append(np.eye(count)[:, shell.volumes] @ (trends - trends.mean(0)))
-    if not (design := np.hstack(columns)).size:
+    if not (within := np.hstack(columns)).size:
         return placed
-    steps, change = np.diff(design, axis=0), np.zeros_like(poses)
+    design, change = np.hstack([above, within]), np.zeros_like(poses)
+    links = np.eye(above.shape[1], design.shape[1]) / (_CONTRAST_ERROR * body.voxel)
+    shifted = {shell.axis for shell in shells}
     for _ in range(5):  # a jolt counts for less each time
-        sizes = np.linalg.norm(np.diff(poses + change, axis=0), axis=1, keepdims=True)
+        sizes = np.sqrt(np.mean(np.diff(poses + change, axis=0) ** 2, 1))
         weights = 1 / (np.maximum(sizes, np.median(sizes)) + 1e-6)
-        change = design @ np.linalg.lstsq(weights * steps, -weights * np.diff(poses, axis=0))[0]
+        steps = weights[:, None] * np.diff(design, axis=0)
+        for number, path in enumerate(poses.T):
+            system = np.vstack([steps, links * (_FIRM if number in shifted else 1)])
+            wanted = np.pad(-weights * np.diff(path), (0, len(links)))
+            change[:, number] = design @ np.linalg.lstsq(system, wanted)[0]
     return [body.matrices((poses + change)[shell.volumes]) for shell in shells]
 
 

@@ -79,7 +79,9 @@ class Shell:
         self.bvals = bvals if b and bvals is not None else np.full(len(volumes), float(b))
         # Eddy currents are nearly linear in the gradient, whose strength goes as the root of b.
         strengths = np.sqrt(self.bvals / max(b, 1))[:, None]
-        self._linear = np.column_stack([np.ones(len(volumes)), directions * strengths])
+        # The images cannot show the part of them that goes with the trends, so that is left free.
+        trends = np.linalg.qr(prediction.trends(self.bvals, len(volumes)))[0] * len(volumes) ** 0.5
+        self._linear = np.hstack([trends, directions * strengths])
         self.axis: int | None = None
         self._state = np.zeros((len(volumes), 11))
         self._fresh = True
@@ -94,7 +96,8 @@ class Shell:
     def eddies(self) -> np.ndarray:
         """(N, 4) see `Body.shears`. They vanish with the gradient, as they do at b=0."""
         eddies = self._state[:, _EDDY]
-        return eddies - np.linalg.lstsq(self._linear, eddies, rcond=0.02)[0][0]
+        sizes = np.linalg.lstsq(self._linear, eddies, rcond=0.02)[0]
+        return eddies - self._linear[:, :-3] @ sizes[:-3]
 
     @property
     def felt(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import ndimage
 from fodbids.core.scan import Gradients, Scan, unmask
 from fodbids.core.shells import group_volumes
 from fodbids.core.sphere import hemisphere, unit
-from fodbids.correction import motion, runs, series
+from fodbids.correction import motion, prediction, runs, series
 from fodbids.correction.gain import is_gain
 from fodbids.correction.geometry import Body
 from fodbids.correction.series import Acquisition, correct_series
@@ -230,8 +230,34 @@ def test_a_move_that_goes_with_the_b_value_is_settled_by_timing(clean):
     ]
     path = np.outer(np.arange(24), [0.1, 0, 0, 0, 0, 0])
     found = path[others], path[band] + np.outer(bvals - 1000, [0, 0, 0.01, 0, 0, 0])
-    settled = motion._settle_trends(shells, [body.matrices(own) for own in found])
+    settled = motion._settle_bands(shells, [body.matrices(own) for own in found])
     np.testing.assert_allclose(body.poses(settled[1]), path[band], atol=0.2)
+
+
+def test_timing_takes_up_the_errors_between_bands_but_not_their_eddy_shift(clean):
+    body, bvals = Body.of(clean.mask, clean.affine), np.tile([0.8, 1, 1.2], 4)
+    shells = [
+        Shell(body, np.arange(k, 36, 3), hemisphere(12), 1000 * k, bvals=1000 * k * bvals)
+        for k in range(3)
+    ]
+    shells[2].axis = 1
+    path = np.outer(np.sin(np.arange(36) / 4), [0.3, 0, 0, 0, 0, 0])
+    found = [path[k::3] + k * np.array([0, 0.2, 0.2, 0, 0, 0]) for k in range(3)]
+    settled = motion._settle_bands(shells, [body.matrices(own) for own in found])
+    left = (body.poses(settled[2]) - path[2::3]).mean(0)
+    np.testing.assert_allclose(left, [0, 0.4, 0, 0, 0, 0], atol=0.05)
+
+
+def test_a_bands_eddy_currents_are_found_where_they_go_with_the_b_value(clean):
+    directions = hemisphere(15)
+    bvals = 1300 + 300 * directions[:, 0] + np.tile([-200, 0, 200], 5)
+    shell = Shell(Body.of(clean.mask, clean.affine), np.arange(15), directions, 1300, bvals=bvals)
+    true = (
+        directions * np.sqrt(bvals / 1300)[:, None] @ np.random.default_rng(0).normal(size=(3, 4))
+    )
+    visible = prediction.modes(directions, bvals)[1]
+    shell._state[:, 6:10] = visible @ visible.T @ true
+    np.testing.assert_allclose(shell.eddies, true, atol=0.02)
 
 
 def test_a_grid_in_q_space_is_corrected(make_brain):
