@@ -223,17 +223,16 @@ def test_regions_to_pass_and_to_avoid_are_obeyed(brain, search, tmp_path):
     rules = f"[In]\n{course}\nthrough = {front}\n[Out]\n{course}\navoid = {front}"
     (tmp_path / "own.toml").write_text(rules)
     _, y, z = brain.template_points.T
-    region = (y > -18.5) & (np.abs(z - 30) < 3.5)
-    passing, avoiding = (
-        np.mean(
-            [
-                at(brain, region, line).any()
-                for line in np.split(one.points, one.lengths.cumsum()[:-1])
-            ]
-        )
-        for one in search("In_R", "Out_R", file=tmp_path / "own.toml").bundles
-    )
-    assert passing > 0.75 and avoiding < 0.15  # smoothing moves those that graze it
+
+    def share(one, reach):
+        region = (y > -17 - reach) & (np.abs(z - 30) < 2 + reach)
+        lines = np.split(one.points, one.lengths.cumsum()[:-1])
+        return np.mean([at(brain, region, line).any() for line in lines])
+
+    passing, avoiding = search("In_R", "Out_R", file=tmp_path / "own.toml").bundles
+    # A region reaches half a voxel beyond its box, and the registration errs a little.
+    assert share(passing, 1.5) > 0.75 and share(avoiding, 1.5) < 0.05
+    assert share(passing, 1.5 + 0.5) > 0.95
 
 
 @pytest.mark.parametrize("axes", [np.diag([-1, 1, 1]), np.diag([1, 1, -1]), np.eye(3)[[1, 0, 2]]])
