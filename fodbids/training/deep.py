@@ -28,7 +28,8 @@ _ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
 _SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
 _FINISH = {
     "blend": 0.5,
-    "sharpening": astuple(Sharpening(before=0.02, after=0.004, power=6, locality=20, contrast=1)),
+    "pooling": 0.25,  # at most: errors that neighbours share can make a scan ask for more
+    "sharpening": astuple(Sharpening(0.012, 0.008, power=10, locality=50, contrast=1)),
     "faint": 0.045,
 }
 

@@ -14,6 +14,7 @@ from fodbids.estimators.deep.cones import cone_angles
 from fodbids.estimators.deep.evidence import Y00, gather_evidence
 from fodbids.estimators.deep.misfit import misfit, misfit_warnings, weighting_warnings
 from fodbids.estimators.deep.network import layers_of
+from fodbids.estimators.deep.pooling import pooled, tested_share
 from fodbids.estimators.deep.sharpening import sharpened
 from fodbids.estimators.deep.sizes import is_current
 from fodbids.estimators.deep.stages import STAGES, expected_fod
@@ -43,10 +44,11 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
         unexplained += weighting_warnings(scan, maps["csf"] > 0.9)
     outside = range_warnings(scan, calibration, 6.05 if tissues else 2.05)
     brightness = scan.b0 / max(calibration.white[0, 0] * Y00, 1e-30)
+    share = tested_share(scan, calibration, weights.arrays, quiet)
     return Fit(
-        finish(fod, weights.arrays, quiet, brightness),
+        finish(pooled(evidence, fod, share, quiet), weights.arrays, quiet, brightness),
         maps,
-        parameters={"Training": dict(weights.card)},
+        parameters={"Training": dict(weights.card), "PooledShare": share},
         warnings=(*unexplained, *outside, *apart),
         cones=partial(cone_angles, evidence, fod, layers_of(weights.arrays, "cones"), quiet),
     )

@@ -15,6 +15,7 @@ from fodbids.core.sphere import hemisphere
 from fodbids.estimators.deep.evidence import DEGREE, Y00
 
 _MEASURED = slice(15)  # orders 0 to 4, which the signal shows well
+_RANGE = 1e3  # of amplitudes, from 1 upwards; below 1, their powers would be slow subnormal numbers
 _ROUGHNESS = (DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
@@ -50,9 +51,10 @@ def sharpen(fod: np.ndarray, settings: Sharpening, workers: Workers) -> np.ndarr
 
     def work(part: slice) -> None:
         amplitudes = sample @ fod[part].T
-        amplitudes *= 1 / np.maximum(amplitudes.max(0), 1e-20)
-        np.maximum(amplitudes, 1e-3, out=amplitudes)
-        narrow = amplitudes ** (settings.power / 2 - 1)  # squares and roots have a fast path
+        amplitudes *= _RANGE / np.maximum(amplitudes.max(0), 1e-20)
+        np.maximum(amplitudes, 1, out=amplitudes)
+        narrow = amplitudes ** ((settings.power - 2) / 4)  # a square has a fast path
+        narrow *= narrow
         narrow *= amplitudes
         narrow *= narrow
         weights = window @ amplitudes

@@ -12,7 +12,7 @@ from fodbids.core.parallel import Workers
 from fodbids.estimators.deep.evidence import Y00, Evidence
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.habits import measure_habits
-from fodbids.estimators.deep.neighbours import AXES
+from fodbids.estimators.deep.neighbours import AXES, Stencil
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 
 STAGES = ("coarse", "fine")
@@ -68,12 +68,15 @@ class Neighbourhood:
         ]
         return views, np.hstack([likeness, evidence.scalars(part)])
 
+    def along(self, part: slice | np.ndarray, way: Stencil) -> np.ndarray:
+        """(B, 45) fODFs that have, on each axis, the mean of the neighbours that lie that way."""
+        return self.evidence.neighbours.along(self.amplitudes, part, way) @ self.from_axes
+
     def inputs(self, part: slice | np.ndarray) -> tuple[np.ndarray, Frames]:
         """(inputs, B) for some voxels, the estimate so far coming first, and their frames."""
         neighbours = self.evidence.neighbours
         views, scalars = self.surroundings(part)
-        for way in (neighbours.near, neighbours.far):
-            views.append(neighbours.along(self.amplitudes, part, way) @ self.from_axes)
+        views += [self.along(part, way) for way in (neighbours.near, neighbours.far)]
         frames = Frames.of(views[0], self.amplitudes[part])
         rows = [scalars.T, *self._further(part, views, frames)]
         inputs = np.empty((45 * len(views) + sum(map(len, rows)), len(scalars)), np.float32)
