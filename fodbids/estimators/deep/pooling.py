@@ -67,6 +67,8 @@ def tested_share(
         return _predictions(ball, calibration, arrays, weighted[part.start :: len(centres)])
 
     *terms, measured = np.hstack(workers.map(trial, len(centres), 1))
+    if len(measured) <= len(terms):
+        return 0.0
     inverse = np.linalg.pinv(np.transpose(terms))
     *_, gain, share = fitted = inverse @ measured
     error = np.linalg.norm(inverse[-1]) * np.sqrt(np.mean((measured - fitted @ terms) ** 2))

@@ -101,3 +101,11 @@ def test_a_thin_bundle_on_a_tilted_grid_is_steadied_along_itself_and_does_not_sp
     restored = out[centre, 15:][0]
     assert restored @ lobe[15:] > 0.9 * np.linalg.norm(restored) * np.linalg.norm(lobe[15:])
     assert np.linalg.norm(restored) > 0.5 * np.linalg.norm(lobe[15:])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scan_without_fibres_is_not_pooled(small):
+    scan = small.scan
+    fluid = np.tile(2000 * np.exp(-3e-3 * scan.gradients.bvals), (len(scan.signal), 1))
+    water = replace(scan, signal=fluid.astype(np.float32))
+    assert pooling.tested_share(water, calibrate(scan), WEIGHTS.arrays, Workers()) == 0
