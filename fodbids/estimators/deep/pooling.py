@@ -14,13 +14,14 @@ from fodbids.core.calibration import Calibration
 from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.core.scan import Scan
 from fodbids.core.shells import distinct_axes
-from fodbids.estimators.deep.evidence import DEGREE, ORDER_MEAN, Evidence, gather_evidence
+from fodbids.estimators.deep.evidence import DEGREE, Evidence, gather_evidence, order_sizes
 from fodbids.estimators.deep.stages import Neighbourhood, expected_fod
 
 # Each trial takes a ball of voxels this many standard deviations from the middle of the mask. Each
 # leaves out other volumes: a real volume has errors of its own, which must average out.
 _CENTRES = 0.8 * np.vstack([np.eye(3), -np.eye(3)])
 _BALL = 2000  # voxels; about the size of a block in training
+_TIES = 1.000001  # keeps equally distant voxels together, however the image is stored
 _FEWEST_AXES = 12  # with fewer, the signal shows too little of order 4 to judge it
 
 
@@ -37,7 +38,7 @@ def pooled(evidence: Evidence, fod: np.ndarray, share: float, workers: Workers) 
     def work(part: slice) -> None:
         own, along = fod[part], context.along(part, evidence.neighbours.near)
         along *= np.clip(own[:, :1] / np.maximum(along[:, :1], 1e-9), 0, 1)  # CSF gains no fibres
-        power = np.square(own) @ ORDER_MEAN
+        power = order_sizes(own) ** 2
         shares = np.clip(share * power[:, 2:3] / (power + 1e-20), share, 1)
         shares[:, :2] = 0
         out[part] = own + shares[:, DEGREE // 2] * (along - own)
@@ -77,7 +78,7 @@ def tested_share(
 
 def _nearest(scan: Scan, distances: np.ndarray) -> Scan:
     """The voxels whose (V,) `distances` are least, on a grid that just holds them."""
-    inside = distances <= 1.000001 * np.quantile(distances, min(_BALL / len(distances), 1))
+    inside = distances <= _TIES * np.quantile(distances, min(_BALL / len(distances), 1))
     voxels = np.argwhere(scan.mask)[inside]
     mask = np.zeros(np.ptp(voxels, axis=0) + 1, bool)
     mask[tuple((voxels - voxels.min(0)).T)] = True
