@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ import pandas as pd
 
 from fodbids.io.naming import entities
 from fodbids.statistics.design import Visit
+
+Part = tuple[str, pd.DataFrame, np.ndarray | Mapping[str, np.ndarray]]
 
 
 def visit_of(source: str) -> Visit:
@@ -38,32 +40,38 @@ class Measurements:
     values: np.ndarray
 
     @classmethod
-    def join(
-        cls, measures: Collection[str], parts: Iterable[tuple[str, pd.DataFrame, np.ndarray]]
-    ) -> Measurements:
-        """From a scan's source, some of its places and their (measures, places) values each."""
+    def join(cls, measures: Collection[str], parts: Iterable[Part]) -> Measurements:
+        """From a scan's source, some of its places, and their values each.
+
+        The values are a (measures, places) array, or a mapping from any measures to their rows.
+        Those that are not among `measures` follow them, and a scan has NaN for those that it lacks.
+        """
         layouts: list[pd.DataFrame] = []
-        held = []
+        names, held = {name: place for place, name in enumerate(measures)}, []
         for source, places, values in parts:
             same = (n for n, known in enumerate(layouts) if known is places or known.equals(places))
             if (layout := next(same, len(layouts))) == len(layouts):
                 layouts.append(places)
-            held.append((source, layout, values.astype(np.float32)))
+            own: Collection[str] = measures
+            if not isinstance(values, np.ndarray):
+                own, values = values, np.reshape([*values.values()], (len(values), len(places)))
+            layers = [names.setdefault(name, len(names)) for name in own]
+            held.append((source, layout, layers, values.astype(np.float32)))
         if not held:
             return cls([], [], pd.DataFrame(), np.empty((0, 0, 0), np.float32))
         every = pd.concat(layouts, ignore_index=True)
         numbers = every.groupby([*every], sort=False, dropna=False).ngroup().to_numpy()
         columns = np.split(numbers, np.cumsum([len(layout) for layout in layouts]))
-        rows = {source: row for row, source in enumerate(dict.fromkeys(s for s, _, _ in held))}
-        joined = np.empty((len(rows), len(measures), numbers.max() + 1), np.float32)
+        rows = {source: row for row, source in enumerate(dict.fromkeys(s for s, *_ in held))}
+        joined = np.empty((len(rows), len(names), numbers.max() + 1), np.float32)
         begun = set()
         while held:  # each part is freed once it is in its place
-            source, layout, values = held.pop()
+            source, layout, layers, values = held.pop()
             if source not in begun:
                 begun.add(source)
                 joined[rows[source]] = np.nan
-            joined[rows[source]][:, columns[layout]] = values
-        return cls([*rows], [*measures], every.drop_duplicates(ignore_index=True), joined)
+            joined[rows[source]][np.ix_(layers, columns[layout])] = values
+        return cls([*rows], [*names], every.drop_duplicates(ignore_index=True), joined)
 
     @classmethod
     def load(cls, path: Path) -> Measurements:

@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
+
 from fodbids.errors import InputError
 from fodbids.io.delimited import Rows, plain_name, read_rows
 from fodbids.statistics.design import Visit
@@ -62,6 +64,17 @@ def read_sheet(path: Path) -> Sheet:
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".sav"):
         raise InputError(f"{path}: is not a text table; save it as CSV or TSV")
     return Sheet(str(path), read_rows(path, [SUBJECT], max_bytes=_MOST_BYTES))
+
+
+def as_sheet(table: pd.DataFrame) -> Sheet:
+    """The same from a data frame, whose index may hold the ids."""
+    if plain_name(str(table.index.name)) in SUBJECT:
+        table = table.reset_index(allow_duplicates=True)
+    cells = table.astype(object).where(table.notna(), "").map(str).to_numpy().tolist()
+    rows = Rows([*map(str, table.columns)], dict(enumerate(cells, 2)), "")
+    if rows.place(SUBJECT) is None:
+        raise InputError("subjects: needs a column subjectID or participant_id")
+    return Sheet("subjects", rows)
 
 
 def dataset_sheets(bids_dir: Path, given: Path | None, subjects: Iterable[str]) -> list[Sheet]:
