@@ -158,6 +158,7 @@ class Settings:
     statistics: StatisticsSettings = StatisticsSettings()
     bundles: tuple[str, ...] | None = None
     bundle_definitions: Path | None = None
+    bundle_masks: bool = False
     anat: Path | None = None
     use_anat: bool = True
     anatomical_spaces: tuple[str, ...] = ()

@@ -259,6 +259,7 @@ def _tractography(add: FlagGroup) -> None:
         text="TOML of your own bundles, in place of the built-in ones",
         **FILE,
     )
+    add.switch("--bundle-masks", "bundle_masks", "also write each bundle's voxels as a NIfTI mask")
     add.values(
         "--atlases",
         "atlases",

@@ -23,6 +23,7 @@ from fodbids.io.naming import BIDS_VERSION, entities, sidecar_of, spatial_fields
 _CACHED = 2000  # voxels that fit the processor's cache
 _DERIVED_ENTITIES = ("desc", "model", "param", "track", "seg", "meas")
 _NOT_YET_IN_BIDS = (
+    "*_tract-*_mask.*",
     "*.html",
     "logs",
     "log",

@@ -128,6 +128,15 @@ class RunNames:
         side = f"_hemi-{hemi}" if hemi else ""
         return self._path(f"_model-{model}{side}_tract-{tract}_tractogram.{extension}")
 
+    def bundle_mask(self, model: str, tract: str, hemi: str = "") -> Path:
+        """The voxels of a named bundle."""
+        side = f"_hemi-{hemi}" if hemi else ""
+        return self._path(f"_model-{model}{side}_tract-{tract}_mask.nii.gz")
+
+    def territories(self, model: str) -> Path:
+        """The voxels over which each node of each named bundle is measured."""
+        return self._path(f"_model-{model}_desc-territories_stats.npz")
+
     def bundle_table(self, model: str) -> Path:
         """One row for each named bundle."""
         return self._path(f"_model-{model}_desc-bundles_stats.tsv")

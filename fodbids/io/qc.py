@@ -36,7 +36,7 @@ class Record:
         """Whether the run's own outputs, or a model's, are all there and have this fingerprint."""
         entry = self.content if model is None else self.models.get(model, {})
         folder = self.names.qc.parent
-        return entry.get("Fingerprint") == fingerprint and all(
+        return fingerprint.items() <= entry.get("Fingerprint", {}).items() and all(
             (folder / name).is_file() for name in entry["Outputs"]
         )
 

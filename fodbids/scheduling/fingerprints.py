@@ -20,7 +20,7 @@ def portable(value: object, root: Path | None = None) -> object:
     A folder counts for nothing, and neither does `root` where a text mentions it.
     """
     if isinstance(value, Path):
-        return None if value.is_dir() else (value.name, _content(value))
+        return None if value.is_dir() else (value.name, content(value))
     if is_dataclass(value):
         return {field.name: portable(getattr(value, field.name), root) for field in fields(value)}
     if isinstance(value, tuple | list):
@@ -32,11 +32,11 @@ def portable(value: object, root: Path | None = None) -> object:
 def code_digest(package: Path = Path(fodbids.__file__).parent) -> str:
     """Stands for the program: its version number misses changes between releases."""
     sources = sorted(package.rglob("*.py"))
-    return digest([(path.relative_to(package).as_posix(), _content(path)) for path in sources])
+    return digest([(path.relative_to(package).as_posix(), content(path)) for path in sources])
 
 
-def _content(path: Path) -> str:
-    """Dates are not trusted: copying and checking out can keep them."""
+def content(path: Path) -> str:
+    """A file's SHA-256. Dates are not trusted: copying and checking out can keep them."""
     with suppress(OSError), path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
     return ""

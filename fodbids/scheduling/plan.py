@@ -139,7 +139,8 @@ class Task:
     @cached_property
     def bundle_key(self) -> str:
         """Stands for the named bundles and their definitions."""
-        return digest(portable(self.plan.bundles), self.plan.bundles and self.template_stem)
+        chosen, masks = self.plan.bundles, self.plan.settings.bundle_masks
+        return digest(portable(chosen), chosen and self.template_stem, masks)
 
     def fit_key(self, model: str) -> str:
         """Stands for a model's fODFs and peaks."""
@@ -148,13 +149,23 @@ class Task:
         return digest(self.scan_key, model, weights, settings.seed, settings.peaks)
 
     def fingerprint(self, model: str | None = None) -> dict[str, str]:
-        """The keys of the run's own outputs, or of all that a model adds."""
+        """The keys of the run's own outputs, or of all that a model adds.
+
+        A part that is not asked for has no key, so a run that has more than is asked is finished.
+        """
         if model is None:
             return {"Scan": self.scan_key}
         settings = self.plan.settings
-        keys = (self.template_key, self.atlas_key, self.bundle_key, settings.anatomical_spaces)
-        uses = digest(settings.tracking, settings.sloppy, *keys)
-        return {"Scan": self.scan_key, "Fit": self.fit_key(model), "Uses": uses}
+        keys = {
+            "Scan": self.scan_key,
+            "Fit": self.fit_key(model),
+            "Uses": digest(settings.tracking, settings.sloppy),
+            "Templates": self.plan.templates and self.template_key,
+            "Atlases": self.atlases and self.atlas_key,
+            "Bundles": self.plan.bundles and self.bundle_key,
+            "Anatomy": settings.anatomical_spaces and digest(settings.anatomical_spaces),
+        }
+        return {name: key for name, key in keys.items() if key}
 
 
 def with_defaults(settings: Settings) -> Settings:

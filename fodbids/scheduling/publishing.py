@@ -12,6 +12,7 @@ from fodbids.io.qc import Record
 from fodbids.reports.methods.text import describe_model, describe_scan
 from fodbids.scheduling.execution import Outcome
 from fodbids.scheduling.plan import Task
+from fodbids.scheduling.provenance import provenance
 from fodbids.workflows.nodes import model_of, steps_of
 
 _ESSENTIAL = ("read", "calibrate", "tensor")
@@ -113,6 +114,8 @@ def _publish_model(
     same_fit = earlier.get("Fingerprint", {}).get("Fit") == entry["Fingerprint"]["Fit"]
     if same_fit and "Bundles" in earlier:  # Their files stay, even if they were not asked for.
         entry.setdefault("Bundles", earlier["Bundles"])
+    kept = earlier.get("Provenance", {}) if same_fit else {}
+    entry["Provenance"] = provenance(task, model, record.content, kept)
     entry["Outputs"] += record.sweep(before, entry["Outputs"], still_valid=same_fit)
     return entry
 

@@ -130,6 +130,25 @@ def test_an_atlas_counts_by_its_content_and_needs_no_new_fit(study, atlas, tmp_p
     assert "fitting" not in capfd.readouterr().err
 
 
+def test_a_run_that_has_more_than_is_asked_is_finished(study, computes, atlas):
+    assert computes("--atlases", atlas(7))
+    assert not computes()
+    assert computes("--atlases", atlas(4))
+
+
+def test_the_provenance_holds_what_shapes_the_numbers_and_outlasts_fewer_flags(study, atlas):
+    def record(*flags):
+        assert study.run(*flags) == 0
+        return study.qc()["Models"]["csd"]["Provenance"]
+
+    first = record("--atlases", atlas(7))
+    assert first["Fit"]["the tensor's b-values"] == [1000] and first["Fit"]["correction"] == "none"
+    assert first["Connectomes"]["--streamlines for halves"] == 200
+    assert record("--streamlines", 100) == first  # The matrices of 200 are still there.
+    fewer = record("--directions", 20)
+    assert fewer == {"Fit": first["Fit"] | {"--directions": 20}}
+
+
 def test_an_atlas_that_misses_the_brain_stops_the_run_before_any_fit(study, atlas, capfd):
     assert study.run("--atlases", atlas(7, shift=200)) == 65
     shown = capfd.readouterr().err
