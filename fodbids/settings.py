@@ -162,6 +162,7 @@ class Settings:
     anat: Path | None = None
     use_anat: bool = True
     anatomical_spaces: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
 
     @property
     def finds_bundles(self) -> bool:

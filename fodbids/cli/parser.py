@@ -287,6 +287,14 @@ def _outputs(add: FlagGroup) -> None:
         "group level: the model that the others are compared with",
         metavar="MODEL",
     )
+    add.values(
+        "--exclude",
+        "exclude",
+        str,
+        "group level: leave out the scans with a verdict (poor, or check and worse), these labels, "
+        "or those that a table lists",
+        metavar="WHO",
+    )
     add.switch("--no-report", "report", "write no HTML report", "store_false")
     add.switch("--reports-only", "reports_only", "rebuild the reports from existing outputs")
     add.switch("--boilerplate-only", "boilerplate_only", "write the methods text and stop")
