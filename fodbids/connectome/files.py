@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,13 @@ from fodbids.io.derivatives import write_text
 from fodbids.io.freesurfer import open_volume
 from fodbids.io.images import DAMAGE
 from fodbids.io.naming import RunNames, run_folder
+from fodbids.io.text import read_text
+from fodbids.measures import describe
 
 MEASURES = ("count", "length", "fa")
+"""The matrices of every connectome."""
+SUMMED = ("count", "weighted")
+"""The matrices that are sums over streamlines. Any other is a mean, and 0 where the count is."""
 MAX_REGIONS = 4096
 
 _ROUNDING = 1e-3
@@ -42,7 +48,7 @@ class AtlasNames:
         return table_of(self.labels)
 
     def matrix(self, model: str, method: str, measure: str) -> Path:
-        """One of `MEASURES` for every pair of regions."""
+        """A measure for every pair of regions."""
         ending = f"_seg-{self.atlas}_meas-{measure}_relmat.tsv"
         return self._path(f"_model-{model}_track-{method}{ending}")
 
@@ -94,6 +100,28 @@ def read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def read_regions(path: Path) -> dict[int, str]:
     """Names by ascending index, from the columns `index` and `name`. Index 0 is no region."""
     return {index: name for index, name in sorted(read_names(path).items()) if index}
+
+
+def read_stats(path: Path) -> list[dict[str, Any]]:
+    """The rows of a regional table, with whatever measures it has. `n/a` becomes None."""
+    header, *lines = (line.split("\t") for line in read_text(path).splitlines() or [""])
+    kinds: dict[str, type] = {"index": int, "name": str, "voxels": int}
+
+    def typed(column: str, cell: str) -> Any:
+        return None if cell == "n/a" and column not in kinds else kinds.get(column, float)(cell)
+
+    with suppress(ValueError):
+        if lines and {"index", "name"} <= {*header}:
+            return [{c: typed(c, cell) for c, cell in zip(header, n, strict=True)} for n in lines]
+    raise InputError(f"{path}: is damaged; delete it and run the participant level again")
+
+
+def edge_description(measure: str) -> str:
+    """What a matrix holds for a pair of regions."""
+    about = describe(measure)
+    if measure in SUMMED:
+        return about.description
+    return f"Mean {about.title} of the streamlines that end in both regions; 0 if none does"
 
 
 def write_matrix(path: Path, matrix: np.ndarray) -> None:

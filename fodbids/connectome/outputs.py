@@ -10,17 +10,12 @@ from nibabel.affines import voxel_sizes
 from fodbids import __version__
 from fodbids.connectome import files
 from fodbids.connectome.matrices import Connectome
-from fodbids.connectome.regions import COLUMNS
+from fodbids.connectome.regions import region_columns, region_table
 from fodbids.io.derivatives import bids_uri, write_json
 from fodbids.io.images import save_image
 from fodbids.io.naming import RunNames, entities, sidecar_of, spatial_fields, xform_code
 from fodbids.io.tsv import write_tsv
-
-_MEASURES = {
-    "count": ("Number of streamlines that end in both regions", None),
-    "length": ("Mean length of the streamlines that end in both regions; 0 if none does", "mm"),
-    "fa": ("Mean FA along the streamlines that end in both regions; 0 if none does", None),
-}
+from fodbids.measures import describe
 
 
 def write_labels(
@@ -45,13 +40,33 @@ def write_stats(
     path: Path, rows: Sequence[Mapping[str, Any]], sources: Sequence[str]
 ) -> list[Path]:
     """The regional table, and a sidecar that describes its columns."""
-    write_tsv(path, list(COLUMNS), rows)
     columns = {
         name: {"Description": description, **({"Units": units} if units else {})}
-        for name, (description, units) in COLUMNS.items()
+        for name, (description, units) in region_columns(key for row in rows for key in row).items()
     }
+    write_tsv(path, list(columns), rows)
     write_json(sidecar_of(path), {"Sources": list(sources), **columns})
     return [path, sidecar_of(path)]
+
+
+def write_regional_means(
+    run: RunNames,
+    model: str,
+    label_file: Path,
+    mask: np.ndarray,
+    maps: Mapping[str, np.ndarray],
+    sources: Sequence[str],
+) -> list[Path]:
+    """The regional table of (V,) `maps`, over an image that `write_labels` wrote.
+
+    `sources` are the maps' BIDS URIs. The table comes first in the result, and then its sidecar.
+    """
+    names = files.AtlasNames(run, entities(label_file.name)["seg"])
+    labels, affine = files.read_labels(label_file)
+    regions = files.read_regions(files.table_of(label_file))
+    rows = region_table(labels[mask], regions, maps, float(abs(np.linalg.det(affine))))
+    sources = [bids_uri(names.labels, {"": run.output_dir}), *sources]
+    return write_stats(names.stats(model), rows, sources)
 
 
 class CountedAtlas:
@@ -66,11 +81,11 @@ class CountedAtlas:
         """Write each matrix with its sidecar, and return the matrices' paths."""
         names, here, paths = files.AtlasNames(run, self.label), {"": run.output_dir}, []
         for measure, matrix in self.connectome.matrices().items():
-            description, units = _MEASURES[measure]
+            units = describe(measure).unit
             sources = [tractogram, names.labels, *([run.tensor_map("fa")] * (measure == "fa"))]
             sidecar = {
                 "RelationshipMeasure": measure,
-                "MeasureDescription": description,
+                "MeasureDescription": files.edge_description(measure),
                 **({"MeasureUnits": units} if units else {}),
                 "NodeFiles": [bids_uri(path, here) for path in (names.labels, names.regions)],
                 "StorageFormat": "Full",

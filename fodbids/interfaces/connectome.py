@@ -7,10 +7,9 @@ from nipype.interfaces.base import File, traits
 
 from fodbids.connectome.anatomical import placed_grid
 from fodbids.connectome.atlases import Atlas, check_atlas
-from fodbids.connectome.files import AtlasNames, read_labels, read_regions, table_of
-from fodbids.connectome.outputs import write_labels, write_stats
+from fodbids.connectome.files import AtlasNames
+from fodbids.connectome.outputs import write_labels, write_regional_means
 from fodbids.connectome.placement import overlap
-from fodbids.connectome.regions import region_table
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.failures import Failure
@@ -18,7 +17,7 @@ from fodbids.interfaces.base import Product, Step, StepInputSpec, StepOutputSpec
 from fodbids.interfaces.fitted import FitInputSpec, FitStep
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.images import load_image
-from fodbids.io.naming import RunNames, entities
+from fodbids.io.naming import RunNames
 from fodbids.io.text import read_json
 from fodbids.spaces.sampling import grid_points, pull_labels
 from fodbids.tractography.tissues import fibre_density, tissue_fractions
@@ -130,14 +129,9 @@ class MeasureRegions(FitStep):
         maps = {name: self.volume(f"{name}_file", fit)[fit.mask] for name in ("fa", "md")}
         maps |= {"fd": fibre_density(fit.sh), **tissue_fractions(fit.sh, fit.maps)}
         maps |= {name: values for name, values in fit.maps.items() if name == "fdnorm"}
-        voxel = float(abs(np.linalg.det(fit.affine)))
         measured = [names.tensor_map("fa"), names.tensor_map("md"), names.dwimap(model, "fod")]
+        sources = [bids_uri(file, {"": names.output_dir}) for file in measured]
         paths = []
-        for path in map(Path, self.inputs.label_files or ()):
-            own = AtlasNames(names, entities(path.name)["seg"])
-            labels, regions = read_labels(path)[0][fit.mask], read_regions(table_of(path))
-            sources = [bids_uri(file, {"": names.output_dir}) for file in (own.labels, *measured)]
-            paths += write_stats(
-                own.stats(model), region_table(labels, regions, maps, voxel), sources
-            )
+        for labels in map(Path, self.inputs.label_files or ()):
+            paths += write_regional_means(names, model, labels, fit.mask, maps, sources)
         return Product(paths, outputs={"table_files": [p for p in paths if p.suffix == ".tsv"]})
