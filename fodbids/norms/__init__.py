@@ -1,0 +1,1 @@
+"""One person against a norm of controls, and tables that agree across scanners: the arithmetic."""
