@@ -231,7 +231,9 @@ def test_a_move_that_goes_with_the_b_value_is_settled_by_timing(clean):
     path = np.outer(np.arange(24), [0.1, 0, 0, 0, 0, 0])
     found = path[others], path[band] + np.outer(bvals - 1000, [0, 0, 0.01, 0, 0, 0])
     settled = motion._settle_bands(shells, [body.matrices(own) for own in found])
-    np.testing.assert_allclose(body.poses(settled[1]), path[band], atol=0.2)
+    off = np.abs(body.poses(settled[1]) - path[band]).max(0)
+    # Along x, the path's own drift goes a little with b, and a step's worth can pass for the move.
+    assert off[0] < 0.1 and off[1:].max() < 0.02
 
 
 def test_timing_takes_up_the_errors_between_bands_but_not_their_eddy_shift(clean):
