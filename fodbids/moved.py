@@ -1,6 +1,7 @@
-"""Where released names live now. Their old paths keep working, through this table alone."""
+"""Where released names live now. Old paths keep working through this table, with a warning."""
 
 import sys
+import warnings
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from pkgutil import resolve_name
@@ -104,6 +105,11 @@ def _names_that_left(module: str) -> dict[str, str]:
     return {name: new for home, name, new in rows if _present(home) == module}
 
 
+def _warn(old: str, new: str) -> None:
+    """The warning points at the caller's import, since `warnings` skips importlib's frames."""
+    warnings.warn(f"{old} has moved to {new.replace(':', '.')}", DeprecationWarning, stacklevel=3)
+
+
 class _Finder:
     @staticmethod
     def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
@@ -126,8 +132,9 @@ class _Alias:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = _present(module.__name__.removeprefix(_ROOT))
-        sys.modules[module.__name__] = import_module(_ROOT + new)
+        new = _ROOT + _present(module.__name__.removeprefix(_ROOT))
+        _warn(module.__name__, new)
+        sys.modules[module.__name__] = import_module(new)
 
 
 class _Forwarder:
@@ -146,7 +153,8 @@ class _Forwarder:
         def forward(name: str) -> Any:
             if name not in self._left:
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-            return resolve_name(_ROOT + self._left[name])
+            _warn(f"{module.__name__}.{name}", new := _ROOT + self._left[name])
+            return resolve_name(new)
 
         if self._loader:
             self._loader.exec_module(module)

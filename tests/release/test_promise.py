@@ -6,6 +6,8 @@ import inspect
 import pickle
 import pkgutil
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,6 +21,7 @@ OFFERED = runpy.run_path(HERE / "offered.py")
 RELEASES = pytest.mark.parametrize(
     "release", sorted(HERE.glob("*.txt")), ids=lambda path: path.stem
 )
+pytestmark = pytest.mark.filterwarnings("ignore:fodbids.* has moved to")
 
 
 def accepts(new, old):
@@ -69,6 +72,19 @@ def test_an_old_path_leads_to_the_very_same_object():
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("fodbids.reading.absent")
     assert not hasattr(pkgutil.resolve_name("fodbids.io.derivatives"), "absent")
+
+
+def test_an_old_path_warns_at_the_users_line_and_names_the_new_one():
+    script = "import fodbids.core.mask\nfrom fodbids.io.derivatives import read_json"
+    shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    for line, old, new in (
+        (1, "core.mask", "inputs.masking.brain"),
+        (2, "io.derivatives.read_json", "io.derivatives.read_json_or_empty"),
+    ):
+        assert (
+            f"<string>:{line}: DeprecationWarning: fodbids.{old} has moved to fodbids.{new}"
+            in shown
+        )
 
 
 def test_the_release_files_agree():
