@@ -13,6 +13,7 @@ from typing import Any, Unpack
 import nibabel as nib
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.api.arguments import (
@@ -26,7 +27,7 @@ from fodbids.api.arguments import (
     read_settings,
     workers_for,
 )
-from fodbids.api.nifti import as_image
+from fodbids.api.nifti import as_corrected, as_image
 from fodbids.correction.fieldmaps.metadata import DIRECTIONS
 from fodbids.correction.preprocessing import record
 from fodbids.correction.preprocessing.acquisition import Extras
@@ -44,6 +45,9 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True, eq=False)
 class CorrectionResult:
     """A corrected scan: pass `dwi`, `bvals` and `bvecs` to `fodbids.fit`.
+
+    That knows them for corrected, and goes on as the command does. So the keywords that described
+    the raw scan, such as `bvec_convention`, may be given to both.
 
     Attributes
     ----------
@@ -70,7 +74,8 @@ class CorrectionResult:
     @cached_property
     def dwi(self) -> nib.Nifti1Image:
         """On the input's grid, with the head where it lay for the first b=0 volume."""
-        return as_image(self._corrected.series.data, self._corrected.series.affine)
+        series = self._corrected.series
+        return as_corrected(as_image(series.data, series.affine), self.bvecs, series.findings)
 
     @cached_property
     def fieldmap(self) -> nib.Nifti1Image | None:
@@ -193,7 +198,7 @@ def correct(
     given = Given(dwi, bvals, bvecs, mask, affine)
     steps = correction_settings(ignore, use_syn_sdc, denoise_method, unringing_method)
     images = {"reverse": reverse, "fieldmap": fieldmap, "magnitude": magnitude, "anat": anat}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         files = {
             name: _file(one, Path(folder, f"{name}.nii"), given) for name, one in images.items()
         }

@@ -19,6 +19,7 @@ from fodbids.api.arguments import (
     read_settings,
     workers_for,
 )
+from fodbids.api.nifti import earlier_findings
 from fodbids.api.result import FitResult
 from fodbids.estimators.registry import MODELS
 from fodbids.fitting.model import fit_model, model_images
@@ -131,7 +132,8 @@ def fit(
     peaks = PeakSettings(peak_method, peak_count, peak_threshold)
     workers = workers_for(nprocs)
     with threadpool_limits(1):
-        loaded = read_scan(Given(dwi, bvals, bvecs, mask, affine), read_settings(reading, bvals))
+        given = Given(dwi, bvals, bvecs, mask, affine)
+        loaded = read_scan(given, read_settings(reading, bvals), earlier_findings(given), workers)
         calibration, facts = calibrate_scan(loaded.scan, Path(response) if response else None)
         fitted = fit_model(
             model,
