@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fodbids.errors import InputError
+from fodbids.norms.settings import NormSettings
 from fodbids.statistics.settings import StatisticsSettings
 
 DEFAULT_MODEL = "deep"
@@ -87,6 +88,7 @@ class TrackSettings:
     cutoff: float = 0.1
     formats: tuple[str, ...] = ("tck",)
     tissue_rules: bool = True
+    weights: bool = False
 
     def __post_init__(self) -> None:
         require_choice("the tracking method", self.method, TRACKERS)
@@ -163,6 +165,7 @@ class Settings:
     use_anat: bool = True
     anatomical_spaces: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    norms: NormSettings = NormSettings()
 
     @property
     def finds_bundles(self) -> bool:

@@ -11,6 +11,7 @@ from fodbids.allocation import allocated_cpus, allocated_memory_gb
 from fodbids.cli.parser import Parser, absolute_path, build_parser
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with
 from fodbids.io.toml import read_toml
+from fodbids.norms.settings import NormSettings
 from fodbids.settings import (
     ANATOMICAL_SPACES,
     CorrectionSettings,
@@ -50,6 +51,7 @@ def make_settings(options: dict[str, Any]) -> Settings:
     machine: dict[str, Any] = {"nprocs": allocated_cpus(), "memory_gb": allocated_memory_gb()}
     with exiting_with(ExitCode.USAGE):
         statistics = StatisticsSettings(**groups["statistics"])
+        norms = NormSettings(**groups["norms"])
         correction = CorrectionSettings(**groups["correction"])
         groups[""] |= _split_spaces(groups[""].get("output_spaces", ()))
     settings = Settings(
@@ -59,6 +61,7 @@ def make_settings(options: dict[str, Any]) -> Settings:
         tracking=TrackSettings(**groups["tracking"]),
         correction=correction,
         statistics=statistics,
+        norms=norms,
         debug="debug" in options,
     )
     _check_paths(settings)
@@ -107,6 +110,7 @@ def _check_paths(settings: Settings) -> None:
         settings.bundle_definitions,
     ]
     files += [settings.plugin_file, settings.statistics.table, settings.anat]
+    files += [settings.norms.norm, settings.norms.harmonization]
     atlases = [absolute_path(name) for name in settings.atlases if "." in name]
     for path in filter(None, (*files, *atlases, *settings.model_files)):
         _require(path, folder=False)
