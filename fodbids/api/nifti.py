@@ -19,7 +19,7 @@ def as_image(values: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
 
 
 def as_corrected(image: nib.Nifti1Image, bvecs: np.ndarray, findings: Findings) -> nib.Nifti1Image:
-    """Let an image carry its vectors, and what reading its raw scan found, to `earlier_findings`."""
+    """Let an image carry its vectors, and what reading its raw scan found."""
     image.extra[_CORRECTED] = bvecs.copy(), findings
     return image
 
