@@ -12,6 +12,7 @@ import pandas as pd
 
 from fodbids.io.naming import entities
 from fodbids.statistics.design import Visit
+from fodbids.statistics.variables import listed
 
 Part = tuple[str, pd.DataFrame, np.ndarray | Mapping[str, np.ndarray]]
 
@@ -55,7 +56,7 @@ class Measurements:
             own: Collection[str] = measures
             if not isinstance(values, np.ndarray):
                 own, values = values, np.reshape([*values.values()], (len(values), len(places)))
-            layers = [names.setdefault(name, len(names)) for name in own]
+            layers = np.array([names.setdefault(name, len(names)) for name in own], int)
             held.append((source, layout, layers, values.astype(np.float32)))
         if not held:
             return cls([], [], pd.DataFrame(), np.empty((0, 0, 0), np.float32))
@@ -86,6 +87,18 @@ class Measurements:
         places: dict[str, Any] = {f"_{n}": np.array(v.tolist()) for n, v in self.places.items()}
         np.savez(path, sources=self.sources, measures=self.measures, values=self.values, **places)
         return path
+
+    def named(self, scans: np.ndarray) -> str:
+        """Some scans, by their numbers or marks, for a message."""
+        return listed([*dict.fromkeys(map(str.strip, np.array(self.sources)[scans].tolist()))])
+
+    def profiles(self) -> dict[str, np.ndarray]:
+        """The numbers of each tract's places, by its name. Empty if the places are not nodes."""
+        if "node" not in self.places:
+            return {}
+        labels = self.places.filter(["model", "tract", "hemi"])
+        groups = labels.groupby([*labels], sort=False, dropna=False).indices.values()
+        return {" ".join(filter(None, labels.iloc[own[0]])): own for own in groups}
 
     def only(self, measures: Collection[str] = ()) -> Measurements:
         """With those of some measures, by default all, that any scan has."""

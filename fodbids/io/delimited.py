@@ -32,6 +32,11 @@ def plain_name(column: str) -> str:
     return re.sub(r"[\s_-]+", "_", column.strip().lstrip("#").strip().lower())
 
 
+def unescaped(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from taking a cell for a formula."""
+    return re.sub(r"""^'(?=[-=+@"])""", "", cell)
+
+
 def read_rows(
     path: Path, header_has: Sequence[Collection[str]], *, max_bytes: int = MAX_TEXT_BYTES
 ) -> Rows:
@@ -77,7 +82,7 @@ def _split(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:  # a cell of over 128 kB
         cells = line.split(separator)
-    cells = [cell.replace("\u200b", "").strip() for cell in cells]
+    cells = [unescaped(cell.replace("\u200b", "").strip()) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells

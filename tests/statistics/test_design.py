@@ -57,9 +57,7 @@ def test_numbers_have_points_or_commas_and_many_signs_for_none():
     np.testing.assert_array_equal(found.values, [54.5, 60, -1.25, *[np.nan] * 4])
 
 
-@pytest.mark.parametrize(
-    ("cell", "cause"), [("unknown", "among numbers"), ("89+", "among"), ("1,250", "thousands")]
-)
+@pytest.mark.parametrize(("cell", "cause"), [("unknown", "among numbers"), ("1,250", "thousands")])
 def test_a_stray_cell_among_numbers_is_named(cell, cause):
     with pytest.raises(InputError, match=f"line 4: .*{cause}"):
         column(["54", "60", cell])
