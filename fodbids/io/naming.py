@@ -155,6 +155,11 @@ class RunNames:
         return self._path("_desc-brain_mask.nii.gz")
 
     @property
+    def lesion(self) -> Path:
+        """The lesion mask on the scan's grid."""
+        return self._path("_desc-lesion_mask.nii.gz")
+
+    @property
     def reference(self) -> Path:
         """The mean b=0 image."""
         return self._path("_dwiref.nii.gz")

@@ -9,6 +9,7 @@ from typing import Any
 
 from fodbids.io.derivatives import read_json_or_empty, write_json
 from fodbids.io.naming import RunNames
+from fodbids.verdict import verdict_of
 
 SCHEMA_VERSION = 1
 _LASTING = ("Models", "SchemaVersion", "Source")
@@ -105,4 +106,5 @@ class Record:
         self._save()
 
     def _save(self) -> None:
+        self.content["Verdict"] = verdict_of(self.content, self.names.source)
         write_json(self.names.qc, dict(sorted(self.content.items())))

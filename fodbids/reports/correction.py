@@ -12,17 +12,18 @@ from fodbids.reports.charts import cell_chart, line_chart
 from fodbids.reports.images import RunImages
 from fodbids.reports.parts import Figure, attempt
 from fodbids.reports.views import AXIAL, SAGITTAL, Plane, Stage
+from fodbids.verdict import MOTION
 
 
 def correction_figures(images: RunImages) -> list[Figure]:
     """Those for which the run has the files."""
     names = CorrectedNames.of(images.names)
     figures = [
-        attempt(title, partial(drawing, images, path))
-        for title, drawing, path in (
-            ("From volume to volume", _over_time, names.confounds),
-            ("Mean b=0 before and after correction", _before_and_after, names.comparison),
-            ("Off-resonance field", _field, names.fieldmap),
+        attempt(title, partial(drawing, images, path), anchor)
+        for title, drawing, path, anchor in (
+            ("From volume to volume", _over_time, names.confounds, MOTION),
+            ("Mean b=0 before and after correction", _before_and_after, names.comparison, ""),
+            ("Off-resonance field", _field, names.fieldmap, ""),
         )
         if images.lists(path)
     ]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fodbids import verdict
 from fodbids.connectome.files import AtlasNames
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import lengths
@@ -18,6 +19,7 @@ from fodbids.reports.atlases import labels_figure, matrix_figure
 from fodbids.reports.correction import correction_figures
 from fodbids.reports.glyphs import Region, crossing_region, draw_glyphs
 from fodbids.reports.images import RunImages
+from fodbids.reports.outlines import beside_template, in_template, lesion_figure
 from fodbids.reports.parts import Figure, attempt
 from fodbids.reports.tracts import Segments
 from fodbids.reports.views import Panel, Stage
@@ -52,14 +54,25 @@ class RunFigures:
         return correction_figures(self._images)
 
     def of_scan(self) -> list[Figure]:
-        """The mask, the tensor's colour map, each registration and each atlas."""
+        """The mask, the tensor's colour map, any lesion, each registration and each atlas."""
+        images, qc = self._images, self.run.qc
         spaces = {space for model in self.run.models for space in self.run.spaces(model)}
-        anatomy = ["On the anatomical image"] if self.run.qc.get("Anatomy") else []
+        failed = {space for space, facts in qc.get("Spaces", {}).items() if not facts["Plausible"]}
+        anatomy = ["On the anatomical image"] if qc.get("Anatomy") else []
+        lesion = ["The lesion mask"] if images.lesion else []
         return [
-            attempt("Mean b=0 in the mask", self._reference),
-            attempt("Colour FA", self._colour_fa),
-            *(attempt(title, partial(anatomy_figure, self._images)) for title in anatomy),
-            *(attempt(f"In {s}", partial(self._in_space, s)) for s in sorted(spaces)),
+            attempt("Mean b=0 in the mask", self._reference, verdict.MASK),
+            attempt("Colour FA", self._colour_fa, verdict.COLOURS),
+            *(attempt(title, partial(lesion_figure, images), "lesion") for title in lesion),
+            *(attempt(t, partial(anatomy_figure, images), verdict.ANATOMY) for t in anatomy),
+            *(
+                attempt(
+                    f"In {space}",
+                    partial(in_template if space in spaces else beside_template, images, space),
+                    f"in_{space}",
+                )
+                for space in sorted(spaces | failed)
+            ),
             *(
                 attempt(f"Atlas {atlas}", partial(labels_figure, self._images, names))
                 for atlas, names in self._atlases.items()
@@ -202,26 +215,6 @@ class RunFigures:
             rows.append([stage.panel(segments.slab(*place), *place) for place in places])
             caption += f"; below, thin slabs through the first {len(streamlines):,}"
         return Figure(title, caption + ".", rows)
-
-    def _in_space(self, space: str, title: str) -> Figure:
-        names = self.run.in_space(space)
-        brain, affine = load_image(names.template_mask)
-        stage = Stage(brain > 0, affine)
-        fa = stage.arrange(load_image(names.tensor_map("fa"))[0])
-        top = colours.ceiling(fa)
-
-        def paint(both: np.ndarray) -> np.ndarray:
-            return colours.outlined(colours.grey(both[..., 0], top), both[..., 1] > 0)
-
-        panels = stage.slices(np.stack([fa, stage.mask], -1), paint)
-        facts = self.run.registration(space)
-        kind = "nonlinear" if facts.get("Nonlinear") else "affine"
-        caption = (
-            f"FA after {kind} registration, in the template's outline (Dice {facts['Dice']:.2f})."
-        )
-        if facts.get("Nonlinear") and (change := facts.get("Jacobian")):
-            caption += f" The warp changes volumes {change[0]:.2f} to {change[1]:.2f} times."
-        return Figure(title, caption, [panels])
 
 
 def _direction_map(stage: Stage, vectors: np.ndarray) -> list[Panel]:

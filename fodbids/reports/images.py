@@ -50,6 +50,11 @@ class RunImages:
         """(X, Y, Z, 3) the tensor's axis, as long as FA."""
         return self.volumes(self.names.tensor_map("v1"), 3) * self.fa[..., None]
 
+    @property
+    def lesion(self) -> Path | None:
+        """The lesion mask on the scan's grid, if the run has one."""
+        return self.names.lesion if self.lists(self.names.lesion) else None
+
     def peaks(self, model: str) -> np.ndarray:
         """(X, Y, Z, 1 or 2, 3) strongest peaks."""
         peaks = self.volumes(self.names.dwimap(model, "peaks"), 6)

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,9 @@ def write_page(path: Path, template: str, notices: Iterable[Notice], **values: A
         "chart_size": (charts.WIDTH, charts.HEIGHT),
     }
     values["notices"] = sorted(notices, key=lambda notice: not notice.grave)
-    text = environment.get_template(template).render(version=__version__, **values)
+    text = environment.get_template(template).render(
+        version=__version__, date=date.today(), **values
+    )
     write_text(path, text)
     return path
 

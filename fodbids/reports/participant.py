@@ -2,8 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,8 +16,14 @@ from fodbids.reports.images import RunImages
 from fodbids.reports.methods.references import cited
 from fodbids.reports.page import Notice, write_page
 from fodbids.reports.viewer.page import viewer_path, write_viewer
+from fodbids.verdict import GAUGES, Gauge, readings, verdict_of
 
 logger = logging.getLogger(__name__)
+
+_GROUP_PAGE = "group.html"
+_GROUP_LINK = f'<a href="{_GROUP_PAGE}">Group</a>'
+_NO_GROUP_YET = "<!-- no group yet".ljust(len(_GROUP_LINK) - 3) + "-->"
+_HEAD_BYTES = 1 << 16
 
 
 def write_report(output_dir: Path, subject: str, threads: int = 1) -> Path:
@@ -29,6 +36,8 @@ def write_report(output_dir: Path, subject: str, threads: int = 1) -> Path:
     if not runs:
         raise InputError(f"{output_dir}: holds no results for sub-{subject} to report on")
     images, notices, methods = lru_cache(2)(RunImages), _notices(runs), _methods(runs)
+    judged = {run.source: verdict_of(run.qc, run.source) for run in runs}
+    verdicts = {source: found for source, found in judged.items() if found["Grade"]}
 
     def write(viewer: Path | None) -> Path:
         return write_page(
@@ -37,6 +46,9 @@ def write_report(output_dir: Path, subject: str, threads: int = 1) -> Path:
             notices,
             title=f"sub-{subject}",
             runs=runs,
+            verdicts=verdicts,
+            gauges=_gauges,
+            group_link=_GROUP_LINK if (output_dir / _GROUP_PAGE).exists() else _NO_GROUP_YET,
             figures_of=lambda run: RunFigures(run, images(run), threads),
             viewer=viewer,
             methods=methods,
@@ -55,8 +67,27 @@ def write_report(output_dir: Path, subject: str, threads: int = 1) -> Path:
     return report
 
 
+def link_to_group(output_dir: Path, subjects: Iterable[str]) -> None:
+    """Let reports that were written before the group's page link to it.
+
+    The link takes the place of a comment of its own length, so no report is written again.
+    One that is read-only, or shares its content with another file, stays as it is.
+    """
+    for path in (report_path(output_dir, subject) for subject in subjects):
+        with suppress(OSError, ValueError), path.open("r+b") as page:
+            if not path.is_symlink() and path.stat().st_nlink == 1:
+                page.seek(page.read(_HEAD_BYTES).index(_NO_GROUP_YET.encode()))
+                page.write(_GROUP_LINK.encode())
+
+
+def _gauges(run: StoredRun, of_correction: bool) -> list[tuple[Gauge, float]]:
+    """The figures of a run's correction, or its others."""
+    whole, uncorrected = readings(run.qc), readings(run.qc | {"Correction": None})
+    return [(GAUGES[n], value) for n, value in whole.items() if (n in uncorrected) != of_correction]
+
+
 def _notices(runs: Sequence[StoredRun]) -> list[Notice]:
-    """Every warning once, with the runs and models it concerns."""
+    """Every warning that has no other place, once, with the runs and models it concerns."""
     concerned: dict[tuple[str, bool], list[str]] = defaultdict(list)
     for run in runs:
         for notice in _run_notices(run):
@@ -70,7 +101,9 @@ def _run_notices(run: StoredRun) -> Iterator[Notice]:
     if not run.used:
         return
     verdict = run.gradient_check.get("Message")
-    for warning in run.qc.get("Warnings", []):
+    told = [reason["Text"] for reason in verdict_of(run.qc, run.source)["Reasons"]]
+    told += run.qc.get("Input", {}).get("ProtocolNotes", [])
+    for warning in (text for text in run.qc.get("Warnings", []) if text not in told):
         yield Notice(run.source, warning, grave=run.suspect_gradients and warning == verdict)
     for model, entry in run.qc.get("Models", {}).items():
         about = f"{run.source} ({model})"

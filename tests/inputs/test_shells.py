@@ -38,7 +38,7 @@ def test_tiny_shell_is_listed_but_only_used_on_request():
     selection = select(bvals, directions)
     assert selection.gradients.weighted_shells == (1000,)
     assert [(row["BValue"], row["Used"]) for row in selection.rows[1:]] == [(200, 0), (1000, 1)]
-    assert "most directions" in selection.rows[2]["Note"]
+    assert "best sampled" in selection.rows[2]["Note"]
     assert select(bvals, directions, wanted=[200, 1000]).gradients.weighted_shells == (200, 1000)
 
 

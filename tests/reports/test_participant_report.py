@@ -15,7 +15,7 @@ from fodbids.errors import InputError
 from fodbids.io.images import load_image, save_image
 from fodbids.io.naming import RunNames
 from fodbids.io.streamline_sample import first_streamlines
-from fodbids.reports.participant import write_report
+from fodbids.reports.participant import link_to_group, write_report
 from fodbids.reports.viewer import niivue
 from fodbids.simulation.phantom import crossing_phantom
 
@@ -62,12 +62,57 @@ def edit(path, change):
 
 
 def test_grave_warnings_come_first_and_shared_ones_once(finished):
-    first = page_of(finished / "sub-01.html").find(".//section")
+    first = page_of(finished / "sub-01.html").get_element_by_id("warnings")
     notices = [(p.get("class"), p.text_content()) for p in first.findall("p")]
     assert ["grave" in kind for kind, _ in notices[:3]] == [True, True, False]
     assert "run-2" in notices[0][1] and "LOOKS WRONG" in notices[0][1]
     assert "run-4" in notices[1][1] and "damaged" in notices[1][1]
     assert sum("uncorrected" in text for _, text in notices) == 1
+
+
+def test_the_page_opens_with_each_runs_verdict_which_its_record_has_too(finished):
+    page = page_of(finished / "sub-01.html")
+    shown = {
+        part.get("id"): (part.findtext("h3/span"), part.xpath("ul/li/a/@href"))
+        for part in page.find(".//section").findall("div")
+    }
+    assert [*shown] == [f"sub-01_run-{number}_verdict" for number in (1, 2, 4)]
+    assert [grade for grade, _ in shown.values()] == ["check", "poor", "poor"]
+    picture = page.get_element_by_id(shown["sub-01_run-2_verdict"][1][0][1:])
+    assert picture.findtext("figcaption/b") == "Colour FA."
+    recorded = json.loads(RunNames(finished, "sub-01_run-2").qc.read_text())["Verdict"]
+    assert recorded["Grade"] == "poor" and "gradient table" in recorded["Reasons"][0]["Text"]
+
+
+def test_what_is_true_of_the_protocol_is_no_warning(finished):
+    page = page_of(finished / "sub-01.html")
+    assert "spherical harmonics" not in page.get_element_by_id("warnings").text_content()
+    assert "spherical harmonics" in page.xpath("string(//p[contains(@class, 'protocol')])")
+    assert "usually 8 to 80" in page.get_element_by_id("sub-01_run-1").text_content()
+
+
+def test_a_report_links_to_the_group_once_there_is_one(names):
+    path = write_report(names.output_dir, "01")
+    before = path.read_bytes()
+    assert "group.html" not in page_of(path).xpath("//@href")
+    link_to_group(names.output_dir, ["01", "absent"])
+    assert "group.html" in page_of(path).xpath("//nav//@href")
+    (names.output_dir / "group.html").touch()
+    assert len(path.read_bytes()) == len(before)
+    assert "group.html" in page_of(write_report(names.output_dir, "01")).xpath("//@href")
+
+
+def test_the_lesion_is_drawn_where_it_lies(names):
+    mask, affine = load_image(names.mask)
+    lesion = np.zeros(mask.shape, bool)
+    lesion[7:10, 8:12, 15:18] = True
+    save_image(names.lesion, lesion, affine)
+    edit(names.qc, lambda qc: qc["Outputs"].append(names.lesion.name))
+    figure = page_of(write_report(names.output_dir, "01")).get_element_by_id("sub-01_run-1_lesion")
+    assert "0.3 ml in 1 piece" in figure.text_content()
+    for source in figure.xpath(".//@src"):  # The outline alone has a colour.
+        picture = np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split(",")[1]))))
+        assert np.ptp(picture, axis=2).max() > 100
 
 
 def test_every_run_is_listed_with_its_fate(finished):
@@ -120,7 +165,7 @@ def test_a_doubtful_table_is_a_grave_warning(names):
         qc["Warnings"].append("In doubt.")
 
     edit(names.qc, doubt)
-    first = page_of(write_report(names.output_dir, "01")).find(".//section/p")
+    first = page_of(write_report(names.output_dir, "01")).find(".//section[@id='warnings']/p")
     assert "grave" in first.get("class") and "In doubt." in first.text_content()
 
 

@@ -8,6 +8,7 @@ from fodbids.correction.series import Correction
 
 _HEAD_RADIUS = 50.0  # mm, at which rotations count as displacement (Power et al., 2012)
 _MUCH_MOTION = 2.0  # mean framewise displacement, mm
+_NEARLY = 0.9  # the estimate of a jump may fall a little short of it
 _MANY_SLICES = 5.0  # per cent
 
 CONFOUNDS = {
@@ -78,6 +79,13 @@ def facts(done: Correction) -> dict[str, Any]:
     for step, figures in by_step.items():
         result |= figures if step in done.steps else dict.fromkeys(figures)
     return result
+
+
+def jumps(done: Correction, affine: np.ndarray) -> list[int] | None:
+    """The volumes before which the head moved by a voxel or more; None if that is not known."""
+    voxel = np.cbrt(abs(np.linalg.det(affine)))
+    found = confounds(done)["framewise_displacement"] >= _NEARLY * voxel
+    return np.flatnonzero(found).tolist() if "motion" in done.steps else None
 
 
 def concerns(found: dict[str, Any]) -> list[str]:

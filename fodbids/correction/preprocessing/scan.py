@@ -138,6 +138,8 @@ def correct_scan(
         )
     facts: dict[str, Any] = record.facts(done) | {
         "Susceptibility": next((field.facts for field in fields if field.hz is not None), None),
+        "Jumps": record.jumps(done, series.affine),
+        "Doubts": list(dict.fromkeys(done.warnings)),
         "Notes": list(dict.fromkeys(filter(None, notes))),
     }
     for note in facts["Notes"]:

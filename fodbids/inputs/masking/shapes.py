@@ -56,3 +56,14 @@ def fill(mask: np.ndarray, thick: np.ndarray) -> np.ndarray:
     for axis in np.flatnonzero(thick):
         enclosed[np.take(labels, [0, -1], axis)] = False
     return mask | enclosed[labels]
+
+
+def cut_face(mask: np.ndarray) -> float:
+    """The largest flat face of a mask, as a share of its widest section that is parallel to it.
+
+    A whole brain tapers to nothing at its ends, and a slab or half a brain has a share near 1.
+    """
+    sections = (mask.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    # Motion frays the outermost slice of a cut, so the next one counts too.
+    ends = (np.trim_zeros(areas) / areas.max() for areas in sections)
+    return float(max(max(*shares[:2], *shares[-2:]) for shares in ends))

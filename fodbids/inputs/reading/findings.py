@@ -1,6 +1,7 @@
 """What reading a scan found, in a form that outlasts the scan's correction."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,12 @@ class Findings:
     qc: dict[str, Any] = field(default_factory=dict)
     volumes: list[int] = field(default_factory=list)
     parts: list[int] = field(default_factory=list)
+
+    def doubt(self, warnings: Sequence[str], *, first: bool = False) -> None:
+        """Add warnings that put the scan's use in doubt, which the QC record also lists apart."""
+        at = 0 if first else len(self.warnings)
+        self.warnings[at:at] = warnings
+        self.qc["Doubts"] = [*dict.fromkeys([*self.qc.get("Doubts", ()), *warnings])]
 
     def save(self, path: Path) -> None:
         """Write the record as JSON."""

@@ -131,8 +131,8 @@ def read_scan(
     if len(source.tables) > 1:
         sample = sample / _match_gains(scan, part, findings)
     with naming(*(map(Path, findings.qc["Images"]) if earlier else [source.image.path])):
-        findings.warnings[:0] = order_warnings(sample, scan.gradients)
-    findings.warnings += gain_warnings(sample, scan.gradients, numbers)
+        findings.doubt(order_warnings(sample, scan.gradients), first=True)
+    findings.doubt(gain_warnings(sample, scan.gradients, numbers))
     _check_slices(scan, source, numbers, findings)
     scan = check_directions(scan, part, source, settings.correct_gradients, findings)
     if not selection.kept.all():
@@ -143,7 +143,7 @@ def read_scan(
     correlation = intensities.neighbour_correlation(scan, selection.single_shell)
     findings.qc["NeighbourCorrelation"] = round(correlation, 4)
     findings.qc |= {"SingleShell": selection.single_shell, "Shelled": scan.gradients.shelled}
-    findings.warnings += warnings
+    findings.doubt(warnings)
     logger.info(
         "%s: using b=%s; %s",
         source.name,
@@ -160,6 +160,7 @@ def _record_selection(selection: Selection, findings: Findings) -> None:
     findings.qc |= {
         "Shells": selection.rows,
         "TraceVolumes": list(selection.traces),
+        "ProtocolNotes": list(selection.warnings),
     }
 
 

@@ -90,7 +90,7 @@ def select(
         if not gradients.shelled:
             note = "a band of b-values, since the scan has no shells"
         elif shell.b == main.b:
-            note = "single-shell models use it: most directions (45 are enough), then highest b"
+            note = "it is the best sampled shell, so single-shell models use it too"
         elif shell.b in used:
             note = "multi-shell models use it"
         elif wanted:

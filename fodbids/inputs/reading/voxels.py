@@ -12,6 +12,7 @@ from fodbids.inputs.checks import intensities
 from fodbids.inputs.checks.levels import odd_volumes
 from fodbids.inputs.checks.slices import out_of_view
 from fodbids.inputs.masking.brain import brain_mask, slope
+from fodbids.inputs.masking.shapes import cut_face
 from fodbids.inputs.masking.supplied import misfit
 from fodbids.inputs.reading.findings import Findings
 from fodbids.inputs.reading.masks import place_mask
@@ -118,9 +119,9 @@ def read_voxels(
         with naming(supplied.path):
             doubt = misfit(mask[series.lattice], survey.brain, series.coarse.max(-1) > 0)
         if doubt:
-            findings.warnings.append(
-                f"The mask {supplied.path.name} {doubt}. Unless that is intended, check that it "
-                "belongs to this scan and is aligned with it."
+            advice = "Unless that is intended, check that it belongs to this scan"
+            findings.doubt(
+                [f"The mask {supplied.path.name} {doubt}. {advice} and is aligned with it."]
             )
     else:
         survey, mask = read_sound_series(source, settings, findings, screened)
@@ -170,6 +171,7 @@ def _usable(source: Source, scan: Scan, findings: Findings) -> Scan:
     findings.qc |= {
         "MaskVoxels": len(signal),
         "MaskVolume": round(len(signal) * float(voxel_sizes(scan.affine).prod()) / 1000, 3),
+        "CutFace": round(100 * cut_face(mask), 1),
         "RemovedVoxels": unusable + missing,
         "OutOfViewVoxels": missing,
         "NegativeValues": negative,

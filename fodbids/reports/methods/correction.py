@@ -48,8 +48,11 @@ def describe_correction(
             "Slices with signal dropout were replaced by their prediction (after Andersson et al. "
             "2016)."
         )
-    if "drift" in steps:
+    levelled = not done or any(entry.get("SignalDrift") or entry.get("GainSteps") for entry in done)
+    if "drift" in steps and levelled:
         sentences.append("Signal drift and steps in gain were divided out (after Vos et al. 2017).")
+    elif "drift" in steps:
+        sentences.append("No signal drift was found (after Vos et al. 2017).")
     if "fieldmaps" in steps:
         methods = [(entry.get("Susceptibility") or {}).get("Method") for entry in done]
         used = {m if m in _FIELDS else "field map" for m in methods if m} or {*fields}
