@@ -20,8 +20,11 @@ _OUTLYING = 4.685  # Tukey's biweight, in robust standard deviations
 # Noise and muscle in a generous mask have a high FA too, but are dark or lie far out.
 _INNERMOST, _STRAIGHTEST = 0.25, 0.08  # of the voxels, and of those
 _DARKEST = 0.35  # of grey matter's brightness
-_STICK = 2e-3  # diffusivity along the fibres that define the unit, mm^2/s
-_HEALTHY = 0.32  # their signal at b=0 as a share of grey matter's, so that white matter is near 1
+# The fibres that define the unit must answer to b as white matter does, or the unit would depend on
+# the protocol. They are its standard model (Novikov et al. 2019): axons, and the water around them.
+_COMPARTMENTS = np.array([[2.2e-3, 0], [1.8e-3, 0.6e-3]])  # axial and radial diffusivity, mm^2/s
+_SHARES = (0.65, 0.35)  # of the signal at b=0, as in the densest tracts of an adult
+_HEALTHY = 0.385  # such fibres' signal at b=0 over grey matter's, so that white matter is near 1
 
 
 def bias_field(scan: Scan, density: np.ndarray) -> np.ndarray:
@@ -87,9 +90,11 @@ def _tissue_shares(tensors: Tensors) -> np.ndarray:
     """Rough (V, 3) shares of fibres, grey matter and fluid.
 
     They come from the tensor, which no shading changes. A model's own maps take dark for fluid.
+    Fluid is judged against grey matter's diffusivity, since white matter's falls faster with b.
     """
-    fluid = np.interp(tensors.md / max(np.percentile(tensors.md, 30), 1e-30), (1, 4), (0, 1))
     white = np.interp(tensors.fa, (0.15, 0.4), (0, 1))
+    grey = np.quantile(tensors.md, 0.3, weights=1 - white + 1e-9, method="inverted_cdf")
+    fluid = np.interp(tensors.md / max(grey, 1e-30), (1, 4), (0, 1))
     return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
 
 
@@ -99,12 +104,17 @@ def _unit(tensors: Tensors, brightness: np.ndarray, density: np.ndarray, b: floa
     Fibres are measured by the part of the signal that varies with direction. The mean over
     directions would not do, since whatever replaces axons adds to it.
     """
-    cosines, weights = legendre.leggauss(32)
-    second = -weights * legendre.legval(cosines, [0, 0, 1])
-    axial, radial = tensors.eigenvalues[:, :1], tensors.eigenvalues[:, 1:].mean(1, keepdims=True)
-    fibres = brightness * (np.exp(-b * (radial + (axial - radial) * cosines**2)) @ second)
-    healthy = _HEALTHY * np.exp(-b * _STICK * cosines**2) @ second
+    eigenvalues = tensors.eigenvalues
+    fibres = brightness * _order_two(eigenvalues[:, 0], eigenvalues[:, 1:].mean(1), b)
+    healthy = _HEALTHY * _order_two(_COMPARTMENTS[:, 0], _COMPARTMENTS[:, 1], b) @ _SHARES
     chosen = np.argsort(-tensors.fa * (brightness > _DARKEST))[
         : 1 + int(_STRAIGHTEST * len(fibres))
     ]
     return max(float(healthy * density[chosen].sum() / max(fibres[chosen].sum(), 1e-6)), 1e-30)
+
+
+def _order_two(axial: np.ndarray, radial: np.ndarray, b: float) -> np.ndarray:
+    """(V,) the size of SH order 2 in the signal of tensors with these diffusivities."""
+    cosines, weights = legendre.leggauss(32)
+    signal = np.exp(-b * (radial[:, None] + np.outer(axial - radial, cosines**2)))
+    return signal @ (-weights * legendre.legval(cosines, [0, 0, 1]))

@@ -26,13 +26,14 @@ WHITE = np.clip((0.8 - DEPTH + ROUGH) / 0.1, 0, 1) * (1 - FLUID)
 LEFT, RIGHT = ((WHITE > 0.95) & (side * X > 0.3) for side in (-1, 1))
 
 
-def density(model="csd", *, shading=1.0, lost=0.0, to="nothing", param="fdnorm"):
+def density(model="csd", *, shading=1.0, lost=0.0, to="nothing", param="fdnorm", shell=1000):
     """Of a ball of fibres in a folded cortex, from which a share of the axons may be `lost`."""
-    b = np.r_[0, 0, np.full(30, 1000)]
+    b = np.r_[0, 0, np.full(30, shell)]
     table = Gradients(b.astype(float), np.vstack([np.zeros((2, 3)), hemisphere(30)]), b)
     along = (unit(np.column_stack([-Y, X, 0.5 + ROUGH])) @ table.directions.T) ** 2
     tissues = {"grey": 1.25 * np.exp(-b * 8e-4), "fluid": 2.5 * np.exp(-b * 3e-3), "nothing": 0 * b}
-    signal = (WHITE * (1 - lost))[:, None] * np.exp(-b * (3e-4 + 1.4e-3 * along))
+    fibres = 0.6 * np.exp(-b * 2e-3 * along) + 0.4 * np.exp(-b * (5e-4 + 1.4e-3 * along))
+    signal = (WHITE * (1 - lost))[:, None] * fibres
     for share, name in ((1 - WHITE - FLUID, "grey"), (FLUID, "fluid"), (WHITE * lost, to)):
         signal += np.outer(share, tissues[name])
     noise = np.random.default_rng(1).normal(0, 1 / 30, (2, *signal.shape))
@@ -40,7 +41,7 @@ def density(model="csd", *, shading=1.0, lost=0.0, to="nothing", param="fdnorm")
     affine = from_matvec(Rotation.from_rotvec([0.3, 0.2, 0]).as_matrix() * [2, 2, 2.5])
     scan = Scan(signal.astype(np.float32), MASK, affine, table)
     rest = {"model_file": None, "model_cache": Path(), "seed": 0, "workers": Workers()}
-    fitted = fit_model(model, scan, 1000, calibrate(scan), peaks=PeakSettings(), **rest)
+    fitted = fit_model(model, scan, shell, calibrate(scan), peaks=PeakSettings(), **rest)
     return fitted.maps.get(param)
 
 
@@ -54,6 +55,11 @@ def test_shading_and_scale_are_removed(healthy, shape):
     shaded = density(shading=700 * (1 + 0.2 * shape))
     for side in (LEFT, RIGHT):
         assert shaded[side].mean() == pytest.approx(healthy[side].mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("shell", [700, 2500])
+def test_one_tissue_has_one_density_at_any_b_value(healthy, shell):
+    assert density(shell=shell)[LEFT].mean() == pytest.approx(healthy[LEFT].mean(), rel=0.04)
 
 
 @pytest.mark.parametrize("to", ["grey", "fluid", "nothing"])
