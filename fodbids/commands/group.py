@@ -4,22 +4,38 @@ import filecmp
 import logging
 import shutil
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from fodbids.errors import InputError
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with, worst
-from fodbids.group.notices import exclusions, mixed_protocols, unlike_rescans, unlike_runs
+from fodbids.group.agreement import Comparison
+from fodbids.group.analyses.contract import Scope
+from fodbids.group.cohort import Cohort, make_cohort, read_people, unusable
+from fodbids.group.columns import Row, write_table
+from fodbids.group.exclusion import read_exclusions
+from fodbids.group.measurements import visit_of
+from fodbids.group.notices import exclusions, merged, unlike_rescans, unlike_runs
+from fodbids.group.omissions import Omission, combined, omission_notices
+from fodbids.group.processing import unlike_processing
+from fodbids.group.quality import quality_rows
 from fodbids.group.runs import own_models
-from fodbids.group.study.answer import Findings, answer
-from fodbids.group.study.plan import plan_study, read_people
+from fodbids.group.scanning import mixed_protocols
+from fodbids.group.study.afq import write_subjects
+from fodbids.group.study.answer import Answer, answer_study
+from fodbids.group.study.folder import publishing
+from fodbids.group.study.plan import FIXELS, Study, plan_study
 from fodbids.inputs.datasets.pipelines import label
 from fodbids.io.derivatives import copy_file
 from fodbids.io.locks import holding
 from fodbids.io.naming import entities, group_folder, recorded_runs
 from fodbids.io.stored import StoredRun
 from fodbids.io.templates import space_label
-from fodbids.reports.cohort import Comparison, Row, quality_rows, write_table
-from fodbids.reports.page import Notice
+from fodbids.notices import Notice
 from fodbids.scheduling.execution import Outcome, Plugin, execute, read_plugin
 from fodbids.scheduling.fingerprints import code_digest
 from fodbids.settings import DEFAULT_MODEL, Settings
@@ -33,7 +49,7 @@ _NOT_ALWAYS_MADE = (
     "stat-mean_*_relmat.*",
     "seg-*_dseg.tsv",
     "nodes.csv",
-    "subjects.csv",
+    *(f"{table}.{ending}" for table in ("subjects", "sessions") for ending in ("csv", "json")),
     *(
         f"{table}.{ending}"
         for table in (
@@ -48,76 +64,162 @@ _NOT_ALWAYS_MADE = (
 )
 
 
+@dataclass(frozen=True)
+class _Published:
+    """The tables' rows, the means' files, and each analysis's values and omissions."""
+
+    tables: dict[str, list[Row]]
+    means: list[Path]
+    gathered: dict[str, Path]
+    omissions: dict[str, list[Omission]]
+
+
 def run_group(settings: Settings) -> int:
     """Write the tables, mean maps and report of a group, and return the exit code."""
-    runs = _select_runs(settings)
+    every, excluded, notices = _select_runs(settings)
+    runs = [run for run in every if run.source not in excluded]
     models = _select_models(settings, runs)
     reference = _select_reference(settings, runs, models)
     spaces = _select_spaces(settings, runs, models)
     with exiting_with(ExitCode.USAGE):
         plugin = read_plugin(settings.plugin_file) if settings.plugin_file else Plugin()
     logger.info("%d run(s); comparing %s against %s", len(runs), ", ".join(models), reference)
-    quality = quality_rows(runs)
-    people, unread = read_people(settings, runs)
-    first = [*mixed_protocols(runs), *unread]
-    _log(first)
-    study = plan_study(settings, runs, _main_model(settings, models), spaces, people, quality)
-    _log(study.notices)
+    quality = quality_rows(every)
+    people, unread = read_people(settings, every)
+    cohort = make_cohort(every, quality, people, _scope(settings, runs, models, spaces), excluded)
+    notices += [*omission_notices(excluded.values()), *unread, *_pooling_notices(runs, models)]
+    _log(notices)
+    study = plan_study(settings, cohort)
+    _log(notice for notice in study.notices if notice not in notices)
     if settings.dry_run:
         return ExitCode.OK
     jobs = group_jobs(runs, models, reference, spaces, settings.peaks, study)
     folder, scratch = group_folder(settings.output_dir), settings.scratch / "group"
     with holding(folder / "tables"), holding(scratch):
-        if settings.clean_workdir:
-            shutil.rmtree(scratch, ignore_errors=True)
-        threads = settings.nprocs if plugin.is_local else 1
-        workflow = init_group_wf(jobs, scratch, threads, code_digest())
-        outcome = Outcome()
-        if jobs:
-            outcome = execute(
-                workflow, plugin, folder / "log", stop_early=settings.stop_on_first_crash
-            )
-        pairs = [(j.runs[0], j.runs[1]) for j in jobs.values() if j.table == "consistency"]
-        notices = [
-            *exclusions(runs, [*models, reference], spaces),
-            *unlike_runs(runs, spaces),
-            *unlike_rescans(pairs),
-            *(n for product in outcome.products.values() for n in product.facts.get("Notices", ())),
+        outcome = _execute(settings, jobs, plugin, scratch)
+        published = _publish(folder, jobs, outcome, _with_inclusion(quality, every, excluded))
+        later = [*exclusions(runs, [*models, reference], spaces), *unlike_runs(runs, spaces)]
+        later += [*_job_notices(jobs, outcome), *_export_people(folder, cohort, published.gathered)]
+        _log(later)
+        notices += [*later, *study.notices]
+        answer, findings = _compare(settings, study, published, notices)
+        last = [
+            *answer.notices,
+            *omission_notices(combined(published.omissions | answer.omissions)),
         ]
-        for name, failure in outcome.failures.items():
-            if name not in outcome.products:
-                text = f"Failed while {jobs[name].title}: {failure.reason}"
-                notices.append(Notice(jobs[name].source, text, grave=True))
-        _log(notices)
-        notices += [*first, *study.notices]
-        tables, made = _publish(folder, jobs, outcome, quality)
-        gathered = {
-            name: path
-            for product in outcome.products.values()
-            for name, path in product.facts.get("Gathered", {}).items()
-        }
-        findings = answer(study, people, gathered, settings)
-        _log(findings.notices)
+        _log(last)
         if settings.report:
-            notices += findings.notices
-            _report(settings, reference, tables, made, notices, gathered, findings)
-        if not (settings.work_dir or settings.debug or study.members):  # the next formula needs it
+            _report(settings, cohort, every, reference, published, notices + last, findings)
+        # The next formula needs what was gathered.
+        if not (settings.work_dir or settings.debug or study.kinds or study.fixels):
             shutil.rmtree(scratch, ignore_errors=True)
-    failures = [*outcome.failures.values(), *findings.failures]
-    return worst(failure.code for failure in failures)
+    return worst(failure.code for failure in (*outcome.failures.values(), *answer.failures))
 
 
-def _log(notices: Sequence[Notice]) -> None:
-    for notice in notices:
+def _log(notices: Iterable[Notice]) -> None:
+    for notice in merged(notices):
         logger.warning("%s: %s", notice.about, notice.text)
 
 
-def _main_model(settings: Settings, models: Sequence[str]) -> str:
-    """The one model whose measures are drawn and tested."""
-    return DEFAULT_MODEL if DEFAULT_MODEL in models and not settings.models else models[0]
+def _pooling_notices(runs: Sequence[StoredRun], models: Sequence[str]) -> Iterator[Notice]:
+    sound = [run for run in runs if not run.wrong_gradients]
+    yield from mixed_protocols(sound)
+    for model in models:
+        yield from unlike_processing([run for run in sound if model in run.models], model)
 
 
-def _select_runs(settings: Settings) -> list[StoredRun]:
+def _execute(
+    settings: Settings, jobs: Mapping[str, GroupJob], plugin: Plugin, scratch: Path
+) -> Outcome:
+    if settings.clean_workdir:
+        shutil.rmtree(scratch, ignore_errors=True)
+    if not jobs:
+        return Outcome()
+    threads = settings.nprocs if plugin.is_local else 1
+    workflow = init_group_wf(jobs, scratch, threads, code_digest())
+    logs = group_folder(settings.output_dir) / "log"
+    return execute(workflow, plugin, logs, stop_early=settings.stop_on_first_crash)
+
+
+def _facts(outcome: Outcome, key: str) -> dict[str, Any]:
+    """What the steps say of each analysis."""
+    each = (product.facts.get(key, {}) for product in outcome.products.values())
+    return {name: value for facts in each for name, value in facts.items()}
+
+
+def _job_notices(jobs: Mapping[str, GroupJob], outcome: Outcome) -> Iterator[Notice]:
+    yield from unlike_rescans(
+        (j.runs[0], j.runs[1]) for j in jobs.values() if j.table == "consistency"
+    )
+    for product in outcome.products.values():
+        yield from product.facts.get("Notices", ())
+    for name, failure in outcome.failures.items():
+        if name not in outcome.products:
+            text = f"Failed while {jobs[name].title}: {failure.reason}"
+            yield Notice(jobs[name].source, text, grave=True)
+
+
+def _with_inclusion(
+    quality: Sequence[Row], runs: Sequence[StoredRun], excluded: Mapping[str, Omission]
+) -> list[Row]:
+    causes = (excluded[r.source].cause if r.source in excluded else unusable(r) for r in runs)
+    return [
+        row | {"included": not cause, "exclusion": cause}
+        for row, cause in zip(quality, causes, strict=True)
+    ]
+
+
+def _export_people(folder: Path, cohort: Cohort, gathered: Mapping[str, Path]) -> list[Notice]:
+    """Write the table that goes with `nodes.csv`."""
+    if "profiles" in gathered:
+        with np.load(gathered["profiles"]) as stored:
+            visits = [*map(visit_of, stored["sources"].tolist())]
+        try:
+            write_subjects(folder / "subjects.csv", cohort.people, visits)
+        except InputError as error:
+            return [Notice("Participants", f"subjects.csv was not written: {error}")]
+    return []
+
+
+def _compare(
+    settings: Settings,
+    study: Study,
+    published: _Published,
+    notices: Sequence[Notice],
+) -> tuple[Answer, dict[str, Any] | None]:
+    """Answer the study and publish its folder. Returns what its page shows, too."""
+    gathered, omissions = published.gathered, published.omissions
+    if not study.question:
+        return answer_study(study, gathered, omissions, settings, study.folder), None
+    if (
+        absent := [name for name in study.omissions if name not in gathered]
+    ) and study.folder.exists():
+        text = f"Not repeated, as {', '.join(absent)} could not be gathered. The earlier one stays."
+        return Answer(study, {}, notices=[Notice("Comparison", text, grave=True)]), None
+    findings = None
+    with publishing(study.folder, spared=() if study.fixels else (FIXELS,)) as folder:
+        answer = answer_study(study, gathered, omissions, settings, folder)
+        if settings.report and answer.results:
+            from fodbids.reports.findings import write_findings
+
+            findings = write_findings(folder, answer, notices)
+    if answer.results or study.fixels:
+        logger.info("Wrote the results in %s", study.folder)
+    return answer, findings
+
+
+def _scope(
+    settings: Settings, runs: Sequence[StoredRun], models: Sequence[str], spaces: Sequence[str]
+) -> Scope:
+    """The one model whose measures are drawn and tested, and the template that most runs have."""
+    model = DEFAULT_MODEL if DEFAULT_MODEL in models and not settings.models else models[0]
+    sound = [run for run in runs if model in run.models and not run.wrong_gradients]
+    space = max(spaces, key=lambda own: sum(own in run.spaces(model) for run in sound), default="")
+    return Scope(model, space, settings.statistics.measures)
+
+
+def _select_runs(settings: Settings) -> tuple[list[StoredRun], dict[str, Omission], list[Notice]]:
+    """The runs that are asked for, those of them that are excluded, and doubts about that."""
     recorded = recorded_runs(settings.output_dir)
     known = {entities(names.source)["sub"] for names in recorded}
     subjects = {name if name in known else label(name) for name in settings.participants}
@@ -133,7 +235,10 @@ def _select_runs(settings: Settings) -> list[StoredRun]:
     if missing or not any(run.models for run in runs):
         whose = f" for sub-{', sub-'.join(missing)}" if missing else ""
         raise _nothing(settings, f"no finished runs{whose}; run the participant level first")
-    return runs
+    excluded, notices = read_exclusions(runs, [one.source for one in recorded], settings.exclude)
+    if not any(run.models for run in runs if run.source not in excluded):
+        raise _nothing(settings, "no finished runs but those that --exclude leaves out")
+    return runs, excluded, notices
 
 
 def _select_models(settings: Settings, runs: Sequence[StoredRun]) -> list[str]:
@@ -171,8 +276,8 @@ def _nothing(settings: Settings, what: str) -> CommandError:
 
 def _publish(
     folder: Path, jobs: dict[str, GroupJob], outcome: Outcome, quality: list[Row]
-) -> tuple[dict[str, list[Row]], list[Path]]:
-    """Write the tables and means, with nothing left from an earlier group, and return both."""
+) -> _Published:
+    """Write the tables and means, with nothing left from an earlier group."""
     done = [(job, outcome.products[name]) for name, job in jobs.items() if name in outcome.products]
     tables: dict[str, list[Row]] = {"agreement": [], "consistency": [], "qc": quality}
     for job, product in done:
@@ -189,22 +294,24 @@ def _publish(
         for path in set(folder.glob(pattern)) - {*written, *made.values()}:
             path.unlink()
     logger.info("Wrote the tables in %s", folder)
-    return tables, [target for path, target in made.items() if not path.is_symlink()]
+    means = [target for path, target in made.items() if not path.is_symlink()]
+    return _Published(tables, means, _facts(outcome, "Gathered"), _facts(outcome, "Omissions"))
 
 
 def _report(
     settings: Settings,
+    cohort: Cohort,
+    runs: Sequence[StoredRun],
     reference: str,
-    tables: Mapping[str, list[Row]],
-    made: Sequence[Path],
+    published: _Published,
     notices: Sequence[Notice],
-    gathered: Mapping[str, Path],
-    findings: Findings,
+    findings: Mapping[str, Any] | None,
 ) -> None:
-    from fodbids.reports.findings import write_findings
     from fodbids.reports.group import write_group_report
+    from fodbids.reports.participant import link_to_group
     from fodbids.reports.profiles import bundle_summary
 
+    tables = published.tables
     page = write_group_report(
         settings.output_dir,
         reference=reference,
@@ -212,10 +319,12 @@ def _report(
         consistency=Comparison("consistency", tables["consistency"]),
         tests=tables["tests"],
         quality=tables["qc"],
-        means=made,
+        means=published.means,
         notices=notices,
         regional=tables.get("connectome_consistency"),
-        bundles=bundle_summary(gathered, tables.get("bundle_consistency", ())),
-        findings=write_findings(findings, notices) if findings.analyses else None,
+        bundles=bundle_summary(published.gathered, tables.get("bundle_consistency", ()), cohort),
+        findings=findings,
+        runs=runs,
     )
+    link_to_group(settings.output_dir, {run.subject for run in runs})
     logger.info("Wrote %s", page)

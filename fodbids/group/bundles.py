@@ -1,106 +1,145 @@
-"""Gather the runs' bundles and their profiles."""
+"""The runs' bundles and their profiles: the long tables, and what of them may be pooled."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fodbids.bundles.files.tables import ASYMMETRIC, MEASURES, read_bundles, read_profiles
+from fodbids.bundles.files.tables import read_bundles, read_profiles
 from fodbids.core.statistics import outlier_scores
 from fodbids.errors import InputError
-from fodbids.group.measurements import Measurements, bundle_names
+from fodbids.group.columns import RESCANNED, Row, columns_of, describe_table, write_table
+from fodbids.group.measurements import Measurements, Part, bundle_names
+from fodbids.group.omissions import Gathered, Omission, lacking
 from fodbids.group.runs import correlation, own_models, run_labels, session_labels
 from fodbids.io.stored import StoredRun
 from fodbids.io.tsv import write_blocks
-from fodbids.reports.cohort import COLUMNS, RESCANNED, Row, describe_table, write_table
-from fodbids.reports.page import Notice
+from fodbids.measures import in_order
+from fodbids.notices import Notice
 from fodbids.statistics.variables import listed
 
-WHOLE_MEASURES = (*MEASURES, "volume", "length", *(f"{name}_asymmetry" for name in ASYMMETRIC))
+NODE_LABELS = ["tract", "hemi", "node", "x", "y", "z"]
+WHOLE_LABELS = [
+    *("tract", "hemi", "status", "streamlines"),
+    *("support", "out_of_view", "damaged_nodes", "lost_branches"),
+]
 _JUDGED = ("volume", "length", "fa", "md")
 _OUTLYING = 5  # robust standard deviations; a run has a hundred chances to pass the usual 3.5
-_NODE = ["tract", "hemi", "node", "x", "y", "z"]
+_OTHER_METHOD = "bundles traced by another version of the method than most scans'"
+_OTHER_DEFINITION = "other definitions than most scans'"
+_RUN_AGAIN = "Run the participant level again, with one version and the same flags for everyone."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Entry:
-    """One model's tables of one run. `profiles` are the (measures, nodes) values."""
+    """One model's tables of one run.
+
+    Attributes
+    ----------
+    whole : indexed by the bundles' names.
+    nodes : the `NODE_LABELS`, with the same index. Runs that have the same share one.
+    profiles : each measure's values at the nodes.
+    unlike : the cause for each bundle that cannot be pooled with that of the other runs.
+    """
 
     run: StoredRun
     model: str
     whole: pd.DataFrame
     nodes: pd.DataFrame
-    profiles: np.ndarray
+    profiles: dict[str, np.ndarray]
+    unlike: dict[str, str] = field(default_factory=dict)
 
     @property
     def facts(self) -> Row:
         return self.run.bundles(self.model)
 
     @property
-    def labels(self) -> Row:
-        return session_labels(self.run) | {"model": self.model}
+    def method(self) -> int:
+        return self.facts.get("Method", 1)
+
+    @property
+    def normalised(self) -> bool:
+        return bool(self.facts.get("DensityNormalised"))
+
+    def definition(self, bundle: str) -> str | None:
+        """A digest of a bundle's meaning. Version 0.3 has one for the whole file instead."""
+        own = self.facts.get("Tracts", {}).get(bundle, {})
+        return own.get("Definition") or self.facts.get("Definitions")
+
+    def labels(self, pooled: bool) -> Row:
+        labels = session_labels(self.run)
+        labels["included"] &= pooled
+        return labels | {"model": self.model, "density_normalised": self.normalised}
+
+    def part(self, places: pd.DataFrame, values: dict[str, np.ndarray]) -> Part:
+        """What may be pooled of some values. A density that is not normalised may not."""
+        kept = {n: v for n, v in values.items() if self.normalised or n.split("_")[0] != "fd"}
+        if self.unlike:
+            pooled = ~places.index.isin([*self.unlike])
+            places, kept = places[pooled], {name: own[pooled] for name, own in kept.items()}
+        return self.run.source, places, kept
 
 
-@dataclass
-class BundleGathering:
-    """Writes a group's bundles into `folder`. A damaged table costs only its own run.
+class BundleTables:
+    """The tables of some runs and models. A damaged one costs only its own run."""
 
-    `errors` gathers those, `notices` what else the user must know, and `files` what was written.
-    """
-
-    folder: Path
-    errors: list[tuple[str, InputError]] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
-    files: list[Path] = field(default_factory=list)
-    _entries: list[_Entry] = field(default_factory=list)
-
-    def write_tables(self, runs: Sequence[StoredRun], models: Sequence[str]) -> None:
-        """Write the two long tables. What is read for them is what the other methods use."""
+    def __init__(self, runs: Sequence[StoredRun], models: Sequence[str]) -> None:
+        self.errors: dict[str, dict[str, InputError]] = defaultdict(dict)
+        """By model and source."""
+        self._entries: list[_Entry] = []
         for run in runs:
             for model in filter(run.has_bundle_tables, own_models(run, models)):
                 try:
                     self._entries.append(self._read(run, model))
                 except InputError as error:
-                    self.errors.append((run.source, error))
+                    self.errors[model][run.source] = error
         if not self._entries:
-            raise self.errors[0][1]
-        write_blocks(path := self.folder / "profiles.tsv", [*COLUMNS["profiles"]], self._blocks())
-        self.files += describe_table(path, COLUMNS["profiles"])
-        whole = pd.concat([entry.whole for entry in self._entries], ignore_index=True)
-        labels = pd.DataFrame([entry.labels for entry in self._entries], dtype=object)
-        counts = [len(entry.whole) for entry in self._entries]
-        whole = whole.join(labels.loc[labels.index.repeat(counts)].reset_index(drop=True))
-        whole["outliers"] = _outliers(whole)
-        self.files += write_table(self.folder, "bundles", whole.to_dict("records"))
-        self.notices += _flags(whole)
+            raise next(error for own in self.errors.values() for error in own.values())
+        for model in models:
+            _mark_unlike(self._sound(model))
 
-    def measurements(self, model: str) -> dict[str, Measurements]:
-        """A model's `profiles` and whole `bundles`, as far as they are comparable between runs."""
-        own = [e for e in self._entries if e.model == model and not e.run.wrong_gradients]
-        if not own:
-            return {}
-        usual = Counter(entry.facts.get("Definitions") for entry in own).most_common(1)[0][0]
-        if odd := [e.run.source for e in own if e.facts.get("Definitions") != usual]:
-            text = (
-                f"Other definitions than most runs', so left out of plots and tests: {listed(odd)}."
-            )
-            self.notices.append(Notice("Bundles", text, grave=True))
-            own = [entry for entry in own if entry.run.source not in odd]
-        found = {
-            "profiles": Measurements.join(
-                MEASURES, ((e.run.source, e.nodes, e.profiles) for e in own)
-            ),
-            "bundles": Measurements.join(WHOLE_MEASURES, map(_whole_values, own)),
-        }
-        if any(raw := [not entry.facts.get("DensityNormalised") for entry in own]):
-            text = f"Fibre density of {model} is not normalised in {sum(raw)} run(s), so it is"
-            self.notices.append(Notice("Bundles", f"{text} left out of their plots and tests."))
-            for data in found.values():
-                data.values[np.ix_(raw, [name.startswith("fd") for name in data.measures])] = np.nan
-        return found
+    def has(self, model: str) -> bool:
+        """Whether any run's bundles of a model may be pooled."""
+        return bool(self._sound(model))
+
+    def write(self, folder: Path) -> tuple[list[Path], list[Notice]]:
+        """Write the two long tables. Returns the files, and a notice for each odd run."""
+        columns = columns_of("profiles", {n: 0 for e in self._entries for n in e.profiles})
+        measures = [*columns][[*columns].index(NODE_LABELS[-1]) + 1 :]
+        write_blocks(path := folder / "profiles.tsv", [*columns], self._blocks(measures))
+        whole = pd.concat([entry.whole for entry in self._entries])
+        labels = [e.labels(name not in e.unlike) for e in self._entries for name in e.whole.index]
+        found, whole = [*whole], whole.reset_index().join(pd.DataFrame(labels, dtype=object))
+        whole["outliers"] = _outliers(whole)
+        files = write_table(folder, "bundles", whole.to_dict("records"), found)
+        notices = [*_flags(whole, len(set(whole.model)) > 1)]
+        for model, count in Counter(e.model for e in self._entries if not e.normalised).items():
+            text = f"Fibre density of {model} is not normalised in {count} run(s), so it is"
+            notices.append(Notice("Bundles", f"{text} left out of their plots and tests."))
+        return describe_table(path, columns) + files, notices
+
+    def profiles(self, model: str) -> Gathered:
+        """A model's values at each node, as far as they are comparable between runs."""
+        return self._gathered(model, [e.part(e.nodes, e.profiles) for e in self._pooled(model)])
+
+    def wholes(self, model: str) -> Gathered:
+        """The same of whole bundles. A part is not the bundle, and an asymmetry counts once."""
+        parts = []
+        for entry in self._pooled(model):
+            table, whole = entry.whole, _is_whole(entry.whole).to_numpy()
+            left = whole & (table.hemi == "L").to_numpy()
+            values = {
+                name: np.where(left if name.endswith("_asymmetry") else whole, table[name], np.nan)
+                for name in table
+                if name not in WHOLE_LABELS
+            }
+            parts.append(entry.part(table[["tract", "hemi"]], values))
+        return self._gathered(model, parts)
 
     def compare(self, pairs: Iterable[tuple[str, str]]) -> list[Row]:
         """Rows of agreement between pairs of sources, per model and bundle."""
@@ -110,68 +149,130 @@ class BundleGathering:
             for first, second in pairs
             for model in dict.fromkeys(model for _, model in entries)
             if (a := entries.get((first, model))) and (b := entries.get((second, model)))
-            if a.facts.get("Definitions") == b.facts.get("Definitions")
+            if a.method == b.method
             for row in _agreement(a, b)
         ]
 
-    def _read(self, run: StoredRun, model: str) -> _Entry:
-        table = read_profiles(run.names.profile_table(model))
-        nodes = table[_NODE]
-        if self._entries and nodes.equals(self._entries[-1].nodes):
-            nodes = self._entries[-1].nodes
-        values = table[[*MEASURES]].to_numpy(np.float32).T
-        return _Entry(run, model, read_bundles(run.names.bundle_table(model)), nodes, values)
+    def _sound(self, model: str) -> list[_Entry]:
+        return [e for e in self._entries if e.model == model and not e.run.wrong_gradients]
 
-    def _blocks(self) -> Iterator[tuple[list[object], list[list[object]], np.ndarray]]:
+    def _pooled(self, model: str) -> list[_Entry]:
+        return [entry for entry in self._sound(model) if len(entry.unlike) < len(entry.whole)]
+
+    def _gathered(self, model: str, parts: list[Part]) -> Gathered:
+        omissions = []
+        for entry in self._sound(model):
+            for cause in dict.fromkeys(entry.unlike.values()):
+                names = [*entry.unlike] if len(entry.unlike) < len(entry.whole) else []
+                omissions.append(Omission(entry.run.source, cause, listed(names, 4), _RUN_AGAIN))
+        sought = {entry.run.source: entry.whole.index for entry in self._pooled(model)}
+        omissions += lacking(sought, "a search that did not include them", _RUN_AGAIN)
+        data = Measurements.join(in_order(name for *_, own in parts for name in own), parts)
+        return Gathered.of(data, self.errors[model], omissions)
+
+    def _read(self, run: StoredRun, model: str) -> _Entry:
+        paths = run.names.profile_table(model), run.names.bundle_table(model)
+        table, whole = read_profiles(paths[0]), read_bundles(paths[1])
+        whole.index = pd.Index(bundle_names(whole), name="bundle")
+        last = self._entries[-1].nodes if self._entries else None
+        if last is not None and _same(table, last):
+            nodes = last
+        else:
+            nodes = table[NODE_LABELS].set_axis(bundle_names(table))
+        _require_whole_tables(paths, nodes, whole, run.bundles(model).get("Tracts", ()))
+        values = {n: table[n].to_numpy(np.float32) for n in table if n not in NODE_LABELS}
+        return _Entry(run, model, whole, nodes, values)
+
+    def _blocks(self, measures: list[str]) -> Iterator[tuple[list[Any], list[Any], np.ndarray]]:
         cells: dict[int, list[list[object]]] = {}
         for entry in self._entries:
             if id(entry.nodes) not in cells:
                 cells[id(entry.nodes)] = entry.nodes.to_numpy().tolist()
-            yield [*entry.labels.values()], cells[id(entry.nodes)], entry.profiles.T
+            blank = np.full(len(entry.nodes), np.nan, np.float32)
+            values = np.column_stack([entry.profiles.get(name, blank) for name in measures])
+            pooled = ~entry.nodes.index.isin([*entry.unlike])
+            edges = [0, *np.flatnonzero(np.diff(pooled)) + 1, len(pooled)]
+            for start, stop in pairwise(edges):
+                labels = entry.labels(bool(pooled[start]))
+                yield [*labels.values()], cells[id(entry.nodes)][start:stop], values[start:stop]
 
 
-def _whole_values(entry: _Entry) -> tuple[str, pd.DataFrame, np.ndarray]:
-    """A part of a bundle is not the bundle, and an asymmetry counts once."""
-    values = entry.whole[[*WHOLE_MEASURES]].to_numpy(copy=True).T
-    values[:, entry.whole.status != "found"] = np.nan
-    values[-len(ASYMMETRIC) :, entry.whole.hemi != "L"] = np.nan
-    return entry.run.source, entry.whole[["tract", "hemi"]], values
+def _is_whole(table: pd.DataFrame) -> pd.Series:
+    return table.status != "partial"
+
+
+def _same(table: pd.DataFrame, nodes: pd.DataFrame) -> bool:
+    return all(np.array_equal(table[name].to_numpy(), nodes[name].to_numpy()) for name in nodes)
+
+
+def _require_whole_tables(
+    paths: Sequence[Path], nodes: pd.DataFrame, whole: pd.DataFrame, recorded: Iterable[str]
+) -> None:
+    """Refuse a table that lacks nodes, or a bundle that the other one or the record has."""
+    counts = nodes.index.value_counts()
+    every = {*counts.index, *whole.index, *recorded}
+    numbered = every and np.array_equal(nodes.node, np.tile(range(counts.max()), len(counts)))
+    sound = (numbered and len(counts) == len(every), sorted(whole.index) == sorted(every))
+    for path, is_sound in zip(paths, sound, strict=True):
+        if not is_sound:
+            raise InputError(
+                f"{path}: is cut short or was edited; delete it and run the participant level again"
+            )
+
+
+def _mark_unlike(entries: Sequence[_Entry]) -> None:
+    """Nodes mean the same only under one method and one definition: those of most runs."""
+    methods = Counter(entry.method for entry in entries)
+    method = max(methods, key=lambda own: (methods[own], own), default=None)
+    versions: dict[str, Counter[str | None]] = defaultdict(Counter)
+    for entry in entries:
+        for name in entry.whole.index if entry.method == method else ():
+            versions[name][entry.definition(name)] += 1
+    for entry in entries:
+        for name in entry.whole.index:
+            if entry.method != method:
+                entry.unlike[name] = _OTHER_METHOD
+            elif entry.definition(name) != versions[name].most_common(1)[0][0]:
+                entry.unlike[name] = _OTHER_DEFINITION
 
 
 def _outliers(whole: pd.DataFrame) -> list[str]:
     sound = whole[(whole.status == "found") & whole.included]
-    scores = sound.groupby(["model", "tract", "hemi"])[[*_JUDGED]].transform(
+    scores = sound.groupby(["model", "bundle"])[[*_JUDGED]].transform(
         lambda values: outlier_scores(values.to_numpy())
     )
     flagged = (scores.abs() > _OUTLYING).reindex(whole.index, fill_value=False).to_numpy(bool)
     return [",".join(np.compress(own, _JUDGED)) for own in flagged]
 
 
-def _flags(whole: pd.DataFrame) -> Iterator[Notice]:
-    """One notice for each bundle, however many runs there are."""
-    for (model, name), rows in whole.groupby([whole.model, bundle_names(whole)], sort=False):
-        odd = rows[rows.outliers != ""]
-        who = {
-            "Missing": rows.source[rows.status == "missing"],
-            "Partial": rows.source[rows.status == "partial"],
-            "An outlier": odd.source + " (" + odd.outliers + ")",
-        }
-        if parts := [f"{what} in {listed([*runs])}." for what, runs in who.items() if len(runs)]:
-            yield Notice(f"{name} of {model}", " ".join(parts))
+def _flags(whole: pd.DataFrame, name_models: bool) -> Iterator[Notice]:
+    """One notice for each run, however many of its bundles are odd."""
+    odd: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for row in whole[(whole.status != "found") | (whole.outliers != "")].itertuples():
+        if row.outliers:
+            odd[row.source, row.model]["unlike the others'"].append(
+                f"{row.bundle} ({row.outliers})"
+            )
+        else:
+            odd[row.source, row.model][row.status].append(row.bundle)
+    for (source, model), kinds in odd.items():
+        text = "; ".join(f"{kind}: {listed(names, 6)}" for kind, names in kinds.items())
+        yield Notice(source, f"Bundles{f' of {model}' * name_models} that are {text}.")
 
 
 def _agreement(first: _Entry, second: _Entry) -> Iterator[Row]:
     row = run_labels(second.run) | {"first": first.run.source, "model": first.model}
     pair = (first, second)
-    a, b = (e.whole.set_index(bundle_names(e.whole)).query("status == 'found'") for e in pair)
-    nodes = [bundle_names(entry.nodes).to_numpy() for entry in pair]
+    a, b = (entry.whole[entry.whole.status == "found"] for entry in pair)
     for name in a.index.intersection(b.index, sort=False):
-        profiles = [e.profiles[:, own == name] for e, own in zip(pair, nodes, strict=True)]
-        figures = {}
+        if first.definition(name) != second.definition(name):
+            continue
+        figures, nodes = {}, [entry.nodes.index == name for entry in pair]
         for column in RESCANNED:
             measure, kind = column.split("_")
             if kind == "correlation":
-                figures[column] = correlation(*(p[[*MEASURES].index(measure)] for p in profiles))
+                along = (e.profiles[measure][own] for e, own in zip(pair, nodes, strict=True))
+                figures[column] = correlation(*along)
             else:
                 one, other = a.at[name, measure], b.at[name, measure]
                 figures[column] = 200 * abs(one - other) / (one + other or np.nan)

@@ -4,11 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from fodbids.group.runs import own_models
+from fodbids.group.scanning import shells
 from fodbids.io.stored import StoredRun
-from fodbids.reports.page import Notice
+from fodbids.notices import Notice
 from fodbids.statistics.variables import listed
-
-_SCANNER = ("Manufacturer", "ManufacturersModelName", "MagneticFieldStrength")
 
 
 def exclusions(
@@ -48,6 +47,14 @@ def exclusions(
             yield Notice(run.source, f"{text} They lower the mean counts of their connections.")
 
 
+def merged(notices: Iterable[Notice]) -> list[Notice]:
+    """With one notice for all that say the same."""
+    about = defaultdict(list)
+    for notice in dict.fromkeys(notices):
+        about[notice.text, notice.grave].append(notice.about)
+    return [Notice(listed(own), text, grave) for (text, grave), own in about.items()]
+
+
 def unlike_runs(runs: Sequence[StoredRun], spaces: Sequence[str]) -> Iterator[Notice]:
     """Runs that were processed less thoroughly than others of the group."""
     used = [run for run in runs if run.used]
@@ -73,49 +80,11 @@ def unlike_rescans(pairs: Iterable[tuple[StoredRun, StoredRun]]) -> Iterator[Not
                 "distortion lowers their consistency under every model."
             )
             yield Notice(run.source, text)
-        if _shells(first) != _shells(run):
+        if len({*shells([first, run])}) > 1:
             text = f"Its shells differ from those of {first.source}, so it is no exact rescan."
             yield Notice(run.source, text)
-
-
-def protocols(runs: Sequence[StoredRun]) -> dict[str, list[str]]:
-    """How each run was scanned and corrected, in words that are equal where that is."""
-    inputs = [run.qc.get("Input", {}) for run in runs]
-    scanners = ([own.get("Acquisition", {}).get(key) for key in _SCANNER] for own in inputs)
-    return {
-        "scanner": [" ".join(map(str, filter(None, own))) or "unknown" for own in scanners],
-        "shells": ["b=" + "+".join(f"{b:g}" for b in _shells(run) if b) for run in runs],
-        "voxel_size": [
-            "×".join(f"{s:.2g}" for s in sorted(own.get("VoxelSize", ()))) for own in inputs
-        ],
-        "correction": [
-            "+".join((run.qc.get("Correction") or {}).get("Steps", ()))
-            or ("preprocessed" if run.qc.get("Preprocessed") else "none")
-            for run in runs
-        ],
-    }
-
-
-def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:
-    """Differences in scanning that change every measure."""
-    used = [run for run in runs if run.used]
-    found = protocols(used)
-    for name, plural in (("shells", "shells"), ("scanner", "scanners")):
-        kinds = defaultdict(list)
-        for run, kind in zip(used, found[name], strict=True):
-            kinds[kind].append(run.source)
-        kinds.pop("unknown", None)
-        if len(kinds) > 1:
-            each = "; ".join(f"{kind} in {listed(own, 3)}" for kind, own in sorted(kinds.items()))
-            text = f"The tables and means pool different {plural}, whose measures differ: {each}."
-            yield Notice("Group", text)
 
 
 def _undistorted(run: StoredRun) -> bool:
     steps = run.qc.get("Correction", {}).get("Steps", ())
     return bool(run.qc.get("Preprocessed")) or "fieldmaps" in steps
-
-
-def _shells(run: StoredRun) -> list[float]:
-    shells = run.qc.get("Input", {}).get("Shells", ())
-    return [round(shell["BValue"], -2) for shell in shells if shell.get("Used")]

@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,13 @@ def session_labels(run: StoredRun) -> dict[str, Any]:
     """The same with the run's session, as the long tables start."""
     labels, session = run_labels(run), entities(run.source).get("ses")
     return {"participant_id": None, "session_id": session and f"ses-{session}"} | labels
+
+
+def header_of(table: Path) -> list[str]:
+    """The columns of a run's table; none if it cannot be read, which its reader will report."""
+    with suppress(OSError, ValueError), table.open(encoding="utf-8") as stream:
+        return stream.readline().split()
+    return []
 
 
 def rescans(

@@ -1,24 +1,34 @@
-"""Gather what a group's runs have measured. `Gathered` in a product names the `Measurements`."""
+"""Gather what a group's runs have measured.
+
+In a product, `Gathered` names each analysis's `Measurements`, and `Omissions` who is not in them.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 from nipype.interfaces.base import traits
 
 from fodbids.core.parallel import Workers
 from fodbids.failures import Failure
-from fodbids.group.bundles import BundleGathering
-from fodbids.group.regions import measure_edges, measure_regions
+from fodbids.group.analyses.bundles import OfBundles
+from fodbids.group.analyses.contract import Scope
+from fodbids.group.analyses.registry import ANALYSES
+from fodbids.group.bundles import BundleTables
+from fodbids.group.omissions import Gathered
 from fodbids.group.runs import rescans
 from fodbids.group.study.afq import write_nodes
 from fodbids.group.study.fixels import measure_fixels
-from fodbids.group.study.maps import measure_maps
+from fodbids.group.study.plan import FIXELS
 from fodbids.interfaces.base import Product, Step, StepInputSpec
 from fodbids.io.naming import RunNames
 from fodbids.io.stored import StoredRun
-from fodbids.reports.page import Notice
+from fodbids.notices import Notice
 
 
 class _GatherInputSpec(StepInputSpec):
     runs = traits.List(traits.Instance(RunNames), mandatory=True, desc="sorted")
-    main = traits.Str(mandatory=True, desc="the model whose measurements are kept")
+    scope = traits.Instance(Scope, mandatory=True, desc="whose measurements are kept")
 
 
 class _BundlesInputSpec(_GatherInputSpec):
@@ -26,52 +36,54 @@ class _BundlesInputSpec(_GatherInputSpec):
 
 
 class _MeasurementsInputSpec(_GatherInputSpec):
-    analysis = traits.Enum("regions", "edges", "maps", mandatory=True)
-    space = traits.Str(desc="of the maps")
+    analysis = traits.Enum(*ANALYSES, mandatory=True)
 
 
 class _FixelsInputSpec(_GatherInputSpec):
-    space = traits.Str(mandatory=True)
     streamlines = traits.Int(mandatory=True)
 
 
 class GatherBundles(Step):
-    """Write the long tables and `nodes.csv`. The product's `Rows` compare the rescans."""
+    """Write the long tables and `nodes.csv`, and keep the analyses `OfBundles`.
+
+    The product's `Rows` compare the rescans.
+    """
 
     input_spec = _BundlesInputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
         runs, folder = [*map(StoredRun, self.inputs.runs)], names.output_dir
-        gathering = BundleGathering(folder)
-        gathering.write_tables(runs, self.inputs.models)
-        found = gathering.measurements(self.inputs.main)
-        if found and (profiles := found["profiles"].only()).measures:
-            gathering.files.append(write_nodes(folder / "nodes.csv", profiles))
-        pairs = [(first.source, run.source) for first, run in rescans(runs, self.inputs.models)]
-        notices = gathering.notices + [
-            Notice(source, f"Left out of the bundles' results: {error}", grave=True)
-            for source, error in gathering.errors
+        tables, main = BundleTables(runs, self.inputs.models), self.inputs.scope.model
+        files, notices = tables.write(folder)
+        kinds = {name: entry.load() for name, entry in ANALYSES.items() if tables.has(main)}
+        found = {
+            n: kind.take(tables, main) for n, kind in kinds.items() if issubclass(kind, OfBundles)
+        }
+        if found and (profiles := found["profiles"].data.only()).measures:
+            files.append(write_nodes(folder / "nodes.csv", profiles))
+        errors = [
+            (m, source, error) for m, own in tables.errors.items() for source, error in own.items()
         ]
-        kept = {name: data.save(folder / f"{name}.npz") for name, data in found.items()}
-        return Product(
-            gathering.files,
-            {"Rows": gathering.compare(pairs), "Notices": notices, "Gathered": kept},
-            failure=next((Failure.of(error) for _, error in gathering.errors), None),
-        )
+        notices += [
+            Notice(source, f"Left out of the bundles' results: {error}", grave=True)
+            for model, source, error in errors
+            if model != main or not found
+        ]
+        pairs = [(first.source, run.source) for first, run in rescans(runs, self.inputs.models)]
+        facts = {"Rows": tables.compare(pairs), "Notices": notices, **_kept(found, folder)}
+        return Product(files, facts, failure=next((Failure.of(e) for *_, e in errors), None))
 
 
 class GatherMeasurements(Step):
-    """Keep the regions, the edges or the maps for the tests."""
+    """Keep one analysis's values for its tests."""
 
     input_spec = _MeasurementsInputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
         runs, name = [*map(StoredRun, self.inputs.runs)], self.inputs.analysis
-        if name == "maps":
-            found = measure_maps(runs, self.inputs.main, self.inputs.space, workers)
-        else:
-            found = (measure_edges if name == "edges" else measure_regions)(runs, self.inputs.main)
-        return Product(facts={"Gathered": {name: found.save(names.output_dir / f"{name}.npz")}})
+        found = ANALYSES[name].load()(runs, self.inputs.scope).gather(workers)
+        failure = Failure.of(found.error) if found.error else None
+        return Product(facts=_kept({name: found}, names.output_dir), failure=failure)
 
 
 class GatherFixels(Step):
@@ -80,8 +92,15 @@ class GatherFixels(Step):
     input_spec = _FixelsInputSpec
 
     def make(self, names: RunNames, workers: Workers) -> Product:
-        given, runs = self.inputs, [*map(StoredRun, self.inputs.runs)]
+        scope, runs = self.inputs.scope, [*map(StoredRun, self.inputs.runs)]
         path = measure_fixels(
-            names.output_dir, runs, given.main, given.space, given.streamlines, workers
+            names.output_dir, runs, scope.model, scope.space, self.inputs.streamlines, workers
         )
-        return Product(facts={"Gathered": {"fixels": path}})
+        return Product(facts={"Gathered": {FIXELS: path}})
+
+
+def _kept(found: Mapping[str, Gathered], folder: Path) -> dict[str, Any]:
+    return {
+        "Gathered": {name: own.data.save(folder / f"{name}.npz") for name, own in found.items()},
+        "Omissions": {name: own.omissions for name, own in found.items()},
+    }

@@ -6,12 +6,12 @@ from nipype.interfaces.base import traits
 
 from fodbids.core.parallel import Workers
 from fodbids.failures import Failure
-from fodbids.group.regions import Gathering
+from fodbids.group.regions import RegionalTables
 from fodbids.group.runs import rescans
 from fodbids.interfaces.base import Product, Step, StepInputSpec
 from fodbids.io.naming import RunNames
 from fodbids.io.stored import StoredRun
-from fodbids.reports.page import Notice
+from fodbids.notices import Notice
 
 
 class _GatherRegionsInputSpec(StepInputSpec):
@@ -27,16 +27,16 @@ class GatherRegions(Step):
 
     def make(self, names: RunNames, workers: Workers) -> Product:
         runs = [StoredRun(RunNames(self.inputs.derivatives, name)) for name in self.inputs.runs]
-        gathering = Gathering(names.output_dir)
-        gathering.write_regions(runs, self.inputs.models)
-        gathering.write_means()
+        tables = RegionalTables(names.output_dir)
+        tables.write_regions(runs, self.inputs.models)
+        tables.write_means()
         pairs = [(first.source, run.source) for first, run in rescans(runs, self.inputs.models)]
-        notices = gathering.notices + [
+        notices = tables.notices + [
             Notice(source, f"Left out of the regional results: {error}", grave=True)
-            for source, error in gathering.errors
+            for source, error in tables.errors
         ]
         return Product(
-            gathering.files,
-            {"Rows": gathering.compare(pairs), "Notices": notices},
-            failure=next((Failure.of(error) for _, error in gathering.errors), None),
+            tables.files,
+            {"Rows": tables.compare(pairs), "Notices": notices},
+            failure=next((Failure.of(error) for _, error in tables.errors), None),
         )

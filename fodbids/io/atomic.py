@@ -15,6 +15,11 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield partial
         os.replace(partial, path)
+    except OSError as error:
+        if error.filename is not None and str(error.filename) != str(partial):
+            raise
+        # A full disk names no file, and the hidden one would mean nothing to the user.
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
 

@@ -1,7 +1,7 @@
 """The group report."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,19 @@ import numpy as np
 
 from fodbids.connectome.files import read_matrix
 from fodbids.core.statistics import OUTLIER_SAMPLE, OUTLIER_SCORE
+from fodbids.group.agreement import MEASURES, REGIONAL, Comparison
+from fodbids.group.columns import Row
+from fodbids.group.quality import quality_columns
+from fodbids.group.study.folder import summaries
 from fodbids.io.naming import entities, group_folder, report_path
+from fodbids.io.stored import StoredRun
+from fodbids.notices import Notice
 from fodbids.reports import plots
-from fodbids.reports.cohort import MEASURES, QUALITY, REGIONAL, Comparison, Row, quality_columns
 from fodbids.reports.figures import attempt, mean_figure
-from fodbids.reports.page import Notice, shown, write_page
+from fodbids.reports.page import shown, write_page
+from fodbids.reports.scans import Line, scan_lines
+from fodbids.statistics.variables import listed
+from fodbids.verdict import verdict_of
 
 
 def write_group_report(
@@ -30,12 +38,15 @@ def write_group_report(
     regional: Sequence[Row] | None = None,
     bundles: Mapping[str, Any] | None = None,
     findings: Mapping[str, Any] | None = None,
+    runs: Sequence[StoredRun] = (),
+    further: Mapping[str, str] | None = None,
 ) -> Path:
     """Write `group.html` and return its path.
 
     `means` are the files of the mean maps and matrices. `regional` holds the rescans' agreement
     in regions and connectomes, and is None for a group without atlases. `bundles` and `findings`
-    are what their sections show.
+    are what their sections show. The `runs` give their verdicts' reasons. `further` are other
+    pages' paths, by title.
     """
     shown_maps = [
         path
@@ -44,10 +55,14 @@ def write_group_report(
     ]
     subjects = {row["participant_id"].removeprefix("sub-") for row in quality}
     reports = {subject: report_path(output_dir, subject) for subject in subjects}
+    pages = {f"sub-{name}": path.name for name, path in reports.items() if path.is_file()}
+    notices, sources = [*dict.fromkeys(notices)], {row["source"] for row in quality}
+    reasons = {run.source: verdict_of(run.qc, run.source)["Reasons"] for run in runs}
+    lines = scan_lines(quality, reasons, notices, pages)
     return write_page(
         output_dir / "group.html",
         "group.html",
-        [*notices, *_quality_notices(quality)],
+        [*_gravely_affected(lines, notices), *(one for one in notices if one.about not in sources)],
         title=f"Group of {len(subjects)} subject{'s' * (len(subjects) != 1)}",
         reference=reference,
         agreement=agreement,
@@ -55,7 +70,9 @@ def write_group_report(
         tests=tests,
         quality=quality,
         means=[attempt(_mean_title(path), partial(mean_figure, path)) for path in shown_maps],
-        links={f"sub-{name}": path.name for name, path in reports.items() if path.is_file()},
+        lines=lines,
+        tally=_tally(lines),
+        further=further or {},
         measures=MEASURES,
         quality_columns=quality_columns(quality),
         has_regions=regional is not None,
@@ -65,9 +82,7 @@ def write_group_report(
         outlier_rule=(OUTLIER_SCORE, OUTLIER_SAMPLE),
         bundles=bundles,
         findings=findings,
-        comparisons=sorted(
-            page.parent.name for page in group_folder(output_dir).glob("comparisons/*/report.html")
-        ),
+        comparisons=summaries(group_folder(output_dir)),
         plots=plots,
         spread=_spread,
     )
@@ -104,8 +119,17 @@ def _spread(values: Mapping[str, float]) -> str:
     return f"{shown(sample.mean())} ± {sample.std(ddof=1):.2g}"
 
 
-def _quality_notices(quality: Sequence[Row]) -> Iterator[Notice]:
-    for row in quality:
-        for column in filter(None, row["outliers"].split(",")):
-            text = f"{QUALITY[column]} is an outlier: {shown(row[column])}."
-            yield Notice(row["source"], text)
+def _tally(lines: Sequence[Line]) -> str:
+    counts = Counter(line.row.get("verdict") or line.row["status"] for line in lines)
+    left_out = sum(line.row.get("included") is False for line in lines)
+    text = ", ".join(f"{count:,} {grade}" for grade, count in counts.items())
+    return text + f"; {left_out:,} left out" * bool(left_out)
+
+
+def _gravely_affected(lines: Sequence[Line], notices: Sequence[Notice]) -> list[Notice]:
+    grave = {notice.about for notice in notices if notice.grave}
+    who = [line.row["source"] for line in lines if line.row["source"] in grave]
+    text = (
+        f"Left out of some or all results, or in doubt: {listed(who)}. Their lines above say why."
+    )
+    return [Notice("Scans", text, grave=True)] if who else []

@@ -10,7 +10,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from fodbids.reports.cohort import MEASURES, QUALITY, Comparison, Row, quality_columns
+from fodbids.group.agreement import MEASURES, Comparison
+from fodbids.group.columns import Row
+from fodbids.group.quality import QUALITY, quality_columns
 from fodbids.reports.page import data_uri
 
 _BLUE, _RED, _GREY = "#2a6fc0", "#c62828", "#b4bcc8"

@@ -9,19 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from fodbids.group.cohort import Cohort
+from fodbids.group.columns import RESCANNED, Row
 from fodbids.group.measurements import Measurements, bundle_names, mean_by, visit_of
+from fodbids.group.titles import BundleTitles
+from fodbids.measures import describe
 from fodbids.reports.charts import round_ticks
-from fodbids.reports.cohort import RESCANNED, Row
 
 WIDTH, HEIGHT = 220, 110
-TITLES = {
-    "fa": "FA",
-    "md": "MD (mm²/s)",
-    "ad": "Axial diffusivity (mm²/s)",
-    "rd": "Radial diffusivity (mm²/s)",
-    "csf": "Share of CSF",
-    "fd": "Fibre density",
-}
 
 
 @dataclass(frozen=True)
@@ -31,6 +26,7 @@ class Panel:
     `up` has the position and label of each tick, and `ends` say where the profile starts and stops.
     """
 
+    name: str
     title: str
     up: Sequence[tuple[float, str]]
     ends: tuple[str, str]
@@ -41,28 +37,38 @@ class Panel:
 
 
 def profile_panels(
-    data: Measurements, groups: Sequence[np.ndarray], marked: np.ndarray | None = None
+    data: Measurements,
+    groups: Sequence[np.ndarray],
+    marked: np.ndarray | None = None,
+    titles: BundleTitles | None = None,
 ) -> dict[str, list[Panel]]:
     """The panels of each measure, for groups that are given as boolean marks on the scans.
 
     With (measures, nodes) `marked` findings, the bands are 95 % confidence intervals of the mean
-    over subjects; without, they are standard deviations.
+    over subjects; without, they are standard deviations. Bundles with findings come first.
     """
     subjects = np.array([visit_of(source)[0] for source in data.sources])
     bands = np.array([_band(subjects[own], data.values[own], marked is not None) for own in groups])
     marks = np.zeros(data.values.shape[1:], bool) if marked is None else marked
     bundles = data.places.groupby(bundle_names(data.places), sort=False).indices
+    titles = titles or BundleTitles((), "")
     return {
-        TITLES.get(measure, measure): [
-            _panel(name, data.places.iloc[nodes], bands[:, :, m][..., nodes], marks[m, nodes])
-            for name, nodes in sorted(bundles.items())
+        describe(measure).label: [
+            _panel(
+                name, titles, data.places.iloc[nodes], bands[:, :, m][..., nodes], marks[m, nodes]
+            )
+            for name, nodes in sorted(
+                bundles.items(), key=lambda b: (not marks[m, b[1]].any(), b[0])
+            )
             if np.isfinite(bands[:, 0, m][:, nodes]).any()
         ]
         for m, measure in enumerate(data.measures)
     }
 
 
-def bundle_summary(gathered: Mapping[str, Path], rescans: Sequence[Row]) -> dict[str, Any] | None:
+def bundle_summary(
+    gathered: Mapping[str, Path], rescans: Sequence[Row], cohort: Cohort
+) -> dict[str, Any] | None:
     """What the group report shows of the bundles, if there are any."""
     if (
         "profiles" not in gathered
@@ -76,12 +82,16 @@ def bundle_summary(gathered: Mapping[str, Path], rescans: Sequence[Row]) -> dict
         medians = (
             subjects.median().assign(subjects=subjects.size()).reset_index().to_dict("records")
         )
-    names = {"fa": "FA", "md": "MD", "fd": "Density", "volume": "Volume"}
+    titles = BundleTitles(cohort.runs, cohort.scope.model)
     kinds = {"correlation": "profile (r)", "change": "change (%)"}
     return {
-        "panels": profile_panels(data, [np.ones(len(data.sources), bool)]),
+        "panels": profile_panels(data, [np.ones(len(data.sources), bool)], titles=titles),
         "rescans": medians,
-        "columns": {c: f"{names[c.split('_')[0]]} {kinds[c.split('_')[1]]}" for c in RESCANNED},
+        "columns": {
+            column: f"{describe(measure).label.partition(' (')[0]} {kinds[kind]}"
+            for column in RESCANNED
+            for measure, kind in [column.split("_")]
+        },
     }
 
 
@@ -95,7 +105,9 @@ def _band(subjects: np.ndarray, values: np.ndarray, of_mean: bool) -> np.ndarray
     return np.array([mean, mean - reach, mean + reach])
 
 
-def _panel(title: str, nodes: pd.DataFrame, bands: np.ndarray, marks: np.ndarray) -> Panel:
+def _panel(
+    name: str, titles: BundleTitles, nodes: pd.DataFrame, bands: np.ndarray, marks: np.ndarray
+) -> Panel:
     # A band of two or three subjects at a bundle's end must not flatten the whole profile.
     low, high = np.nanpercentile(bands, (1, 99))
     low, high = min(low, np.nanmin(bands[:, 0])), max(high, np.nanmax(bands[:, 0]))
@@ -120,13 +132,15 @@ def _panel(title: str, nodes: pd.DataFrame, bands: np.ndarray, marks: np.ndarray
             for piece in pieces
         )
 
+    title = titles.title(name)
     return Panel(
-        title,
+        name,
+        title[0].upper() + title[1:],
         [
             (HEIGHT * (high - tick) / (high - low), f"{tick:g}")
             for tick in round_ticks(low, high, 4)
         ],
-        _ends(nodes),
+        _ends(nodes, titles.ends(name)),
         [path(own[0]) for own in y],
         [path(own[1], own[2]) for own in y],
         "".join(
@@ -135,10 +149,10 @@ def _panel(title: str, nodes: pd.DataFrame, bands: np.ndarray, marks: np.ndarray
     )
 
 
-def _ends(nodes: pd.DataFrame) -> tuple[str, str]:
-    """The first and last node, with the direction in which they lie farthest apart."""
-    way = nodes[[*"xyz"]].to_numpy()[-1] - nodes[[*"xyz"]].to_numpy()[0]
-    axis = int(np.abs(way).argmax())
+def _ends(nodes: pd.DataFrame, named: Sequence[str] | None) -> tuple[str, str]:
+    """The first and last node. Without names, they get the direction in which they lie apart."""
+    apart = nodes[[*"xyz"]].to_numpy()[-1] - nodes[[*"xyz"]].to_numpy()[0]
+    axis = int(np.abs(apart).argmax())
     sides = (("left", "right"), ("back", "front"), ("bottom", "top"))[axis]
-    first, last = sides if way[axis] > 0 else sides[::-1]
+    first, last = named or (sides if apart[axis] > 0 else sides[::-1])
     return f"{nodes.node.iloc[0]} {first}", f"{last} {nodes.node.iloc[-1]}"

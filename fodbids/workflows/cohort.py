@@ -2,15 +2,17 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from nipype.pipeline import Workflow
 
 from fodbids import __version__
+from fodbids.group.analyses.bundles import OfBundles
+from fodbids.group.analyses.contract import Scope
 from fodbids.group.runs import own_models, rescans, run_labels
-from fodbids.group.study.plan import Study
+from fodbids.group.study.plan import FIXELS, Study
 from fodbids.interfaces.base import Step
 from fodbids.interfaces.comparison import CompareModels, CompareRescan
 from fodbids.interfaces.gathering import GatherBundles, GatherFixels, GatherMeasurements
@@ -49,7 +51,7 @@ def group_jobs(
         *_rescan_jobs(runs, models),
         *_mean_jobs(runs, models, spaces, peaks),
         *_region_jobs(runs, models),
-        *_bundle_jobs(runs, models, study.model if study else reference),
+        *_bundle_jobs(runs, models, study.cohort.scope.model if study else reference),
     ]
     # A step's name must not depend on the formula, or the next one would gather everything again.
     named = {f"{job.table}_{index}": job for index, job in enumerate(jobs)}
@@ -134,19 +136,22 @@ def _region_jobs(runs: Sequence[StoredRun], models: Sequence[str]) -> Iterator[G
 
 def _bundle_jobs(runs: Sequence[StoredRun], models: Sequence[str], main: str) -> Iterator[GroupJob]:
     if own := [run for run in runs if any(map(run.has_bundle_tables, own_models(run, models)))]:
-        inputs = {"runs": [run.names for run in own], "models": list(models), "main": main}
+        inputs = {"runs": [run.names for run in own], "models": list(models), "scope": Scope(main)}
         yield GroupJob(
             "bundle_consistency", GatherBundles, "group", "gathering bundles", own, inputs
         )
 
 
 def _study_jobs(study: Study) -> Iterator[GroupJob]:
-    for name, runs in study.members.items():
-        inputs: dict[str, Any] = {"runs": [run.names for run in runs], "main": study.model}
-        if name == "fixels":
-            inputs |= {"space": study.space, "streamlines": study.streamlines}
-            yield GroupJob(name, GatherFixels, "group", "gathering fixels", runs, inputs)
-        elif name not in ("profiles", "bundles"):
-            inputs |= {"analysis": name, "space": study.space if name == "maps" else ""}
+    def inputs(runs: Sequence[StoredRun], *measures: str, **more: Any) -> dict[str, Any]:
+        scope = replace(study.cohort.scope, measures=measures)
+        return {"runs": [run.names for run in runs], "scope": scope, **more}
+
+    for name, kind in study.kinds.items():
+        if not isinstance(kind, OfBundles):
+            given = inputs(kind.runs, *kind.further_measures(), analysis=name)
             title = f"gathering {name} to test"
-            yield GroupJob(name, GatherMeasurements, "group", title, runs, inputs)
+            yield GroupJob(name, GatherMeasurements, "group", title, kind.runs, given)
+    if study.fixels:
+        given = inputs(study.fixels, streamlines=study.streamlines)
+        yield GroupJob(FIXELS, GatherFixels, "group", "gathering fixels", study.fixels, given)

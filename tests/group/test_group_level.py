@@ -141,8 +141,8 @@ def test_means_weigh_subjects_equally_and_leave_out_the_wrong_table(cohort, phan
 
 def test_the_reports_show_everything(cohort):
     page = html.parse(cohort / "group.html").getroot()
-    assert "sub-02_ses-2 The gradient table looks wrong" in page.xpath("string(//section/p)")
-    assert "sub-01_ses-2 Its phase encoding differs" in page.xpath("string(//section/p[2])")
+    assert "The gradient table looks wrong" in page.xpath("string(//tr[@id='sub-02_ses-2'])")
+    assert "Its phase encoding differs" in page.xpath("string(//tr[@id='sub-01_ses-2'])")
     assert len(page.xpath("//img[@class='plot']")) == 3
     assert len(page.xpath("//section[@id='means']/figure[.//img]")) == 4
     assert fodbids(cohort, "participant", "--reports-only", "--participant-label", "02") == 0

@@ -103,7 +103,7 @@ def test_regions_means_rescans_and_empty_regions(out):
 
     assert [row["empty_regions"] for row in table(out, "qc")] == ["0", "0", "1", "0"]
     page = html.parse(out / "group.html").getroot()
-    assert "sub-2 Has empty regions of A: <b>right</b>." in page.xpath("string(//section)")
+    assert "Has empty regions of A: <b>right</b>." in page.xpath("string(//tr[@id='sub-2'])")
     assert len(page.xpath("//section[@id='regions']//img")) == 1
     cells = page.xpath("//section[@id='regions']//td/text()")
     assert cells[:5] == ["A", "csd, det", "1", f"{expected['log_count_correlation']:.3g}", "0.75"]
@@ -119,7 +119,7 @@ def test_a_damaged_or_unlike_run_costs_only_itself_and_nothing_stale_stays(out):
     assert mean(out, "count") == [2] * 6
     assert {row["source"] for row in table(out, "regions")} == {"sub-1", "sub-2", "sub-3"}
     page = html.parse(out / "group.html").getroot()
-    assert page.xpath("//p[@class='notice grave']/b/text()") == ["sub-3", "sub-4", "sub-5"]
+    assert page.xpath("//tr[.//*[@class='grave']]/@id") == ["sub-3", "sub-4", "sub-5"]
 
     store(out, "sub-6", [1] * 6, Models={"csd": {"Status": "done", "Outputs": []}})
     assert group(out, "--participant-label", "6", "--no-report") == 0

@@ -142,6 +142,10 @@ def warnings(out):
     return html.parse(out / "group.html").xpath("string(//section[@id='warnings'])")
 
 
+def line(out, source):
+    return html.parse(out / "group.html").xpath(f"string(//tr[@id='{source}'])")
+
+
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     out = dataset(tmp_path_factory.mktemp("study"), "=<i>ill</i>")
@@ -188,10 +192,12 @@ def test_the_report_marks_findings_and_keeps_cells_text(study):
         page = html.parse(path)
         assert page.xpath("//svg[path[@class='found']]/@aria-label") == ["FA along CST_L"]
         text = page.xpath("string(//section[@id='findings'])")
-        for part in ("CST_L, nodes 8–11", "=<i>ill</i> (n = 6)", "<b>c</b>", "Control for group"):
+        for part in ("from node 8 to 11", "=<i>ill</i> (n = 6)", "<b>c</b>", "Control for group"):
             assert part in text
-        assert page.xpath("//img[starts-with(@alt, 't of fd')]") and not page.xpath("//i")
-    assert "MCP of deep Missing in sub-02" in warnings(study)
+        assert page.xpath("//img[starts-with(@alt, 't of fibre density')]") and not page.xpath(
+            "//i"
+        )
+    assert "Bundles that are missing: MCP." in line(study, "sub-02")
     assert "Listed, but without results: 13" in warnings(study)
     assert "groups differ" not in warnings(study)
     assert "'=<i>ill</i>,38.5" in (study / "group/subjects.csv").read_text()
@@ -295,7 +301,7 @@ def test_odd_bundles_are_flagged_and_unlike_ones_left_out(out):
     runs[3].profile_table("deep").write_text("damaged")
     assert group(out) == ExitCode.BAD_DATA
     assert table(out / "group/bundles.tsv").outliers.fillna("").tolist() == ["volume"] + [""] * 23
-    assert "CST_L of deep An outlier in sub-01 (volume)" in warnings(out)
+    assert "unlike the others': CST_L (volume)" in line(out, "sub-01")
     counts = pd.read_csv(out / "group/nodes.csv").groupby("subjectID").fd.count()
     assert counts[:3].to_dict() == {"sub-01": 60, "sub-03": 0, "sub-05": 60}
     assert len(html.parse(out / "group.html").xpath("//details[@open]//svg")) == 3

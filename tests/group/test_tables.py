@@ -3,10 +3,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from fodbids.group.agreement import MEASURES, Comparison
 from fodbids.group.notices import unlike_rescans
+from fodbids.group.quality import quality_rows
 from fodbids.group.runs import rescans
 from fodbids.io.tsv import write_tsv
-from fodbids.reports.cohort import MEASURES, Comparison, quality_rows
 
 
 def row(source, model, value, included=True):

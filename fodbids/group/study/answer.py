@@ -1,90 +1,212 @@
 """Make a study's tests on what was gathered, and write their results."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from datetime import date
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from fodbids import console
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.failures import Failure
-from fodbids.group.measurements import Measurements, visit_of
-from fodbids.group.study.afq import write_subjects
-from fodbids.group.study.analysis import COLUMNS, PERMUTATIONS, Analysis, Question, analyse
+from fodbids.group.analyses.contract import Kind
+from fodbids.group.analyses.registry import ANALYSES
+from fodbids.group.columns import describe_table
+from fodbids.group.measurements import Measurements
+from fodbids.group.omissions import Omission, combined, omission_methods
+from fodbids.group.study.analysis import COLUMNS, Analysis, Question, analyse
+from fodbids.group.study.checks import doubts
+from fodbids.group.study.findings import Finding, list_findings
 from fodbids.group.study.fixels import write_fixels
-from fodbids.group.study.maps import Grid, cluster_table, smooth, write_maps
+from fodbids.group.study.folder import SUMMARY
 from fodbids.group.study.methods import methods_text
-from fodbids.group.study.people import People
-from fodbids.group.study.plan import Study
-from fodbids.io.derivatives import write_text
-from fodbids.io.naming import group_folder
+from fodbids.group.study.plan import FIXELS, Study
+from fodbids.io.derivatives import write_json, write_text
 from fodbids.io.tsv import tsv_text, write_tsv
-from fodbids.reports.cohort import describe_table
-from fodbids.reports.page import Notice
+from fodbids.measures import describe
+from fodbids.notices import Notice
 from fodbids.settings import Settings
-from fodbids.statistics.clusters import Enhancement
-from fodbids.statistics.inference import ALPHA
+from fodbids.statistics.variables import listed
 
 logger = logging.getLogger(__name__)
 
-_MAP_PERMUTATIONS = 1000
+_LOGGED_FINDINGS = 3
+
+
+@dataclass(frozen=True)
+class Result:
+    """An analysis, its strongest `findings` and their whole `count`.
+
+    If that is 0, the one finding is the test that came closest.
+    """
+
+    kind: Kind
+    analysis: Analysis
+    findings: list[Finding]
+    count: int
 
 
 @dataclass
-class Findings:
-    """A study's `analyses`, each with the table that was written, and what went wrong."""
+class Answer:
+    """A study's `results`, and what went wrong.
+
+    `omissions` are the cohort's scans that each analysis lacks, and `left_out` all that any does.
+    """
 
     study: Study
-    analyses: dict[str, tuple[Analysis, pd.DataFrame]] = field(default_factory=dict)
-    grid: Grid | None = None
+    omissions: dict[str, list[Omission]]
+    results: dict[str, Result] = field(default_factory=dict)
+    left_out: list[Omission] = field(default_factory=list)
+    title: str = ""
     methods: str = ""
     notices: list[Notice] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
 
 
-def answer(
-    study: Study, people: People, gathered: Mapping[str, Path], settings: Settings
-) -> Findings:
-    """Do what the study asks with the `gathered` measurements. An error costs only its analysis."""
-    findings, question = Findings(study), study.question
-    if "profiles" in gathered:
-        _export_subjects(findings, people, gathered["profiles"], settings)
-    if question:
-        for stale in filter(Path.is_file, [*study.folder.glob("*"), *study.folder.glob("maps/*")]):
-            stale.unlink()
-        _write_variables(study.folder / "variables.tsv", question)
-    for name in filter(gathered.__contains__, study.members):
+def answer_study(
+    study: Study,
+    gathered: Mapping[str, Path],
+    omissions: Mapping[str, Sequence[Omission]],
+    settings: Settings,
+    folder: Path,
+) -> Answer:
+    """Test the `gathered` measurements, and write into `folder`. An error costs only its analysis.
+
+    `omissions` are those of the gathering.
+    """
+    lacked = {name: [*own, *omissions.get(name, ())] for name, own in study.omissions.items()}
+    answer, question = Answer(study, lacked), study.question
+    for name in filter(gathered.__contains__, study.omissions):
         try:
-            if name == "fixels":
-                write_fixels(study.folder, gathered[name], question)
+            if name == FIXELS:
+                write_fixels(folder, gathered[name], question)
             elif question:
-                _test(findings, name, question, Measurements.load(gathered[name]), settings)
+                _test(answer, name, question, Measurements.load(gathered[name]), settings, folder)
         except InputError as error:
-            findings.notices.append(Notice(name.capitalize(), f"Not tested: {error}", grave=True))
-            findings.failures.append(Failure.of(error))
-    if findings.analyses:
-        done = [analysis for analysis, _ in findings.analyses.values()]
-        findings.methods = methods_text(done, study.model, settings.statistics.smoothing)
-        write_text(study.folder / "methods.txt", findings.methods + "\n")
-    if study.members:
-        logger.info("Wrote the results in %s", study.folder)
-    return findings
+            answer.notices.append(Notice(name.capitalize(), f"Not tested: {error}", grave=True))
+            answer.failures.append(Failure.of(error))
+    if question and (answer.results or FIXELS in gathered):
+        _write_variables(folder / "variables.tsv", question)
+    if question and answer.results:
+        _describe(answer, question, settings, folder)
+    return answer
 
 
-def _export_subjects(
-    findings: Findings, people: People, profiles: Path, settings: Settings
+def _test(
+    answer: Answer,
+    name: str,
+    question: Question,
+    data: Measurements,
+    settings: Settings,
+    folder: Path,
 ) -> None:
-    with np.load(profiles) as stored:
-        visits = [*map(visit_of, stored["sources"].tolist())]
-    try:
-        write_subjects(group_folder(settings.output_dir) / "subjects.csv", people, visits)
-    except InputError as error:
-        findings.notices.append(Notice("Participants", f"subjects.csv was not written: {error}"))
+    study, asked, kind = answer.study, settings.statistics, answer.study.kinds[name]
+    data = data.only(asked.measures or _usual_measures(data))
+    if not data.measures:
+        answer.notices.append(Notice(name.capitalize(), "Has no values of the measures."))
+        return
+    answer.omissions[name] += _gaps(data)
+    checked = doubts(data) if ANALYSES[name].normed else []
+    logger.info("Testing %s: %s", name, ", ".join(data.measures))
+    enhance = kind.prepare(data, asked, Workers(settings.nprocs, console.progress("Preparing")))
+    workers = Workers(settings.nprocs, console.progress(f"Permuting {name}"))
+    permutations = asked.permutations or kind.permutations
+    analysis = analyse(
+        name, question.of(data.sources), data, permutations, settings.seed, workers, enhance
+    )
+    table, path = kind.tabulate(analysis, folder), folder / f"{name}.tsv"
+    write_text(path, tsv_text([table.columns, *table.itertuples(index=False)]))
+    omitted = [*study.cohort.omissions, *answer.omissions[name]]
+    said, warnings = [notice.text for notice in study.notices], [*checked, *analysis.warnings]
+    describe_table(
+        path,
+        {column: text for column, text in COLUMNS.items() if column in table},
+        Formula=question.formula.text,
+        Contrasts=[effect.contrast for effect in analysis.inference.effects],
+        Family=analysis.family,
+        Model=kind.scope.model,
+        Permutations=analysis.permutations,
+        RandomSeed=settings.seed,
+        Warnings=[
+            *dict.fromkeys([*said, *warnings]),
+            *[omission_methods(omitted)] * bool(omitted),
+        ],
+    )
+    result = answer.results[name] = Result(kind, analysis, *list_findings(kind, analysis))
+    answer.notices += [Notice(name.capitalize(), w) for w in warnings if w not in said]
+    logger.info("%s: %d finding(s) in %s", name.capitalize(), result.count, analysis.family)
+    for finding in result.findings[: min(result.count, _LOGGED_FINDINGS)]:
+        logger.info("%s", finding.sentence)
+
+
+def _usual_measures(data: Measurements) -> list[str]:
+    """All, but those of lesions only if every scan has a mask: sound controls have none."""
+    shared = np.isfinite(data.values).any(2).all(0)
+    each = zip(data.measures, shared, strict=True)
+    return [name for name, in_all in each if in_all or describe(name).source != "lesion"]
+
+
+def _gaps(data: Measurements) -> Iterator[Omission]:
+    """The scans that have no value at all of a measure."""
+    for source, values in zip(data.sources, data.values, strict=True):
+        if absent := [*compress(data.measures, np.isnan(values).all(1))]:
+            some = listed(absent) if len(absent) < len(data.measures) else ""
+            yield Omission(source, "having no values", some)
+
+
+def _describe(answer: Answer, question: Question, settings: Settings, folder: Path) -> None:
+    """Write who was left out, the methods text and the summary."""
+    asked, cohort, results = settings.statistics, answer.study.cohort, answer.results
+    omissions = answer.left_out = [*cohort.omissions, *_without_variables(question)]
+    omissions += combined({name: answer.omissions[name] for name in results})
+    write_tsv(folder / "left_out.tsv", ("source", "of", "cause", "detail"), map(asdict, omissions))
+    sentences = [
+        methods_text([result.analysis for result in results.values()], cohort.scope.model),
+        *(result.kind.methods(asked) for result in results.values()),
+        omission_methods(omissions),
+    ]
+    answer.methods = " ".join(filter(None, dict.fromkeys(sentences)))
+    write_text(folder / "methods.txt", answer.methods + "\n")
+    measures = [*dict.fromkeys(m for own in results.values() for m in own.analysis.data.measures)]
+    if absent := [name for name in asked.measures if name not in measures]:
+        answer.notices.append(
+            Notice("Measures", f"Not tested, for want of values: {listed(absent)}.")
+        )
+    titles = [describe(name).title for name in measures] if asked.measures else ["all measures"]
+    formula = question.formula
+    answer.title = f"{formula.test} in {formula.text}: {listed(titles, 5)} of {', '.join(results)}"
+    options = {
+        "--exclude": settings.exclude,
+        "--participant-label": settings.participants,
+        "--session-label": settings.sessions,
+        "--reference-level": asked.references,
+    }
+    summary = {
+        "Title": answer.title,
+        "Date": date.today().isoformat(),
+        "Model": cohort.scope.model,
+        "Subjects": max(result.analysis.subjects for result in results.values()),
+        "Options": " ".join(f"{flag} {listed(own, 4)}" for flag, own in options.items() if own),
+        "Count": sum(result.count for result in results.values()),
+        "Findings": [one.sentence for own in results.values() for one in own.findings[: own.count]],
+    }
+    write_json(folder / SUMMARY, summary)
+
+
+def _without_variables(question: Question) -> Iterator[Omission]:
+    model = question.model()
+    tested = {subject for design in model.designs for subject in design.subjects}
+    for scan, (source, visit) in enumerate(zip(question.sources, question.visits, strict=True)):
+        if absent := [
+            name for name, own in question.variables.items() if np.isnan(own.values[scan])
+        ]:
+            yield Omission(source, f"having no value of {listed(absent)}")
+        elif visit[0] not in tested:
+            yield Omission(source, "having no session to be compared with")
 
 
 def _write_variables(path: Path, question: Question) -> None:
@@ -99,43 +221,3 @@ def _write_variables(path: Path, question: Question) -> None:
         for scan, source in enumerate(question.sources)
     ]
     write_tsv(path, [*rows[0]], rows)
-
-
-def _test(
-    findings: Findings, name: str, question: Question, data: Measurements, settings: Settings
-) -> None:
-    study, asked = findings.study, settings.statistics
-    if not (data := data.only(asked.measures)).measures:
-        findings.notices.append(Notice(name.capitalize(), "Has no values of the measures."))
-        return
-    logger.info("Testing %s: %s", name, ", ".join(data.measures))
-    workers = Workers(settings.nprocs, console.progress(f"Permuting {name}"))
-    test = partial(analyse, name, question.of(data.sources), data)
-    if name == "maps":
-        grid = findings.grid = Grid.of(study.members[name][0], study.space)
-        smooth(data, grid, asked.smoothing, Workers(workers.threads, console.progress("Smoothing")))
-        clustered = Enhancement(grid.brain)
-        analysis = test(asked.permutations or _MAP_PERMUTATIONS, settings.seed, workers, clustered)
-        write_maps(study.folder / "maps", analysis, grid)
-        table = cluster_table(analysis, grid)
-    else:
-        analysis = test(asked.permutations or PERMUTATIONS, settings.seed, workers)
-        table = analysis.table()
-    path = study.folder / f"{name}.tsv"
-    write_text(path, tsv_text([table.columns, *table.itertuples(index=False)]))
-    describe_table(
-        path,
-        {column: text for column, text in COLUMNS.items() if column in table},
-        Formula=question.formula.text,
-        Contrasts=[effect.contrast for effect in analysis.inference.effects],
-        Family=analysis.family,
-        Model=study.model,
-        Permutations=analysis.permutations,
-        RandomSeed=settings.seed,
-        Warnings=[*dict.fromkeys([*(n.text for n in study.notices), *analysis.warnings])],
-    )
-    findings.analyses[name] = analysis, table
-    said = {notice.text for notice in study.notices}
-    findings.notices += [Notice(name.capitalize(), w) for w in analysis.warnings if w not in said]
-    found = sum(int((e.columns["p_fwe"] <= ALPHA).sum()) for e in analysis.inference.effects)
-    logger.info("%s: %d significant of %s", name.capitalize(), found, analysis.family)

@@ -10,10 +10,10 @@ from fodbids.core.parallel import Workers
 from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import unmask
 from fodbids.errors import InputError
+from fodbids.group.grid import Grid, sample
 from fodbids.group.measurements import Measurements, mean_by
 from fodbids.group.runs import mean_over_subjects
 from fodbids.group.study.analysis import Question
-from fodbids.group.study.maps import Grid, sample
 from fodbids.io.derivatives import copy_file, write_text
 from fodbids.io.mif import save_mif
 from fodbids.io.naming import entities

@@ -1,0 +1,1 @@
+"""What people can be compared in. `contract.py` says what an analysis provides."""

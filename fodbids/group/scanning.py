@@ -1,0 +1,123 @@
+"""How runs were scanned, in words that are equal where that is."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from statistics import median
+
+from fodbids.group.measurements import visit_of
+from fodbids.io.stored import StoredRun
+from fodbids.notices import Notice
+from fodbids.statistics.variables import listed
+
+UNKNOWN = "unknown"
+_MACHINE = ("DeviceSerialNumber", "StationName", "InstitutionName")
+_SAME_ECHO = 1.03  # some scanners choose the shortest echo time anew for each head
+_SAME_SHELL = 1.07  # 995 or 1050 for 1000, but not 900
+_OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
+
+
+def protocols(runs: Sequence[StoredRun]) -> dict[str, list[str]]:
+    """The variables that say how each run was scanned and corrected."""
+    sizes = (sorted(run.qc.get("Input", {}).get("VoxelSize", ())) for run in runs)
+    return {
+        "scanner": scanners(runs),
+        "shells": shells(runs),
+        "voxel_size": ["×".join(f"{size:.2g}" for size in own) for own in sizes],
+        "correction": [
+            "+".join((run.qc.get("Correction") or {}).get("Steps", ()))
+            or ("preprocessed" if run.qc.get("Preprocessed") else "none")
+            for run in runs
+        ],
+    }
+
+
+def scanners(runs: Sequence[StoredRun]) -> list[str]:
+    """The scanner's model, and whatever tells apart the runs of one model.
+
+    That is the machine, the echo time and the phase encoding. The runs of a session share the last.
+    """
+    facts = [run.qc.get("Input", {}).get("Acquisition", {}) for run in runs]
+    models = [_model(own) for own in facts]
+    encodings: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for run in runs:
+        encodings[visit_of(run.source)].update(_encodings(run))
+    echoes = [[1000 * time for time in _numbers(own.get("EchoTime"))] for own in facts]
+    machines = [[str(own.get(key) or "") for own in facts] for key in _MACHINE]
+    details = [
+        [own and f"TE {own} ms" for own in _named(echoes, _SAME_ECHO)],
+        ["+".join(sorted(encodings[visit_of(run.source)])) for run in runs],
+    ]
+    labels = [[model] for model in models]
+    for model in set(models):
+        own = [place for place, other in enumerate(models) if other == model]
+        machine = max(machines, key=lambda names: len({names[place] for place in own}))
+        for detail in (machine, *details):
+            if len({detail[place] for place in own}) > 1:
+                for place in own:
+                    labels[place].append(detail[place])
+    return [", ".join(filter(None, parts)) or UNKNOWN for parts in labels]
+
+
+def shells(runs: Sequence[StoredRun]) -> list[str]:
+    """The b-values that were fitted, such as `b=1000+2000`."""
+    found = (run.qc.get("Input", {}).get("Shells", ()) for run in runs)
+    used = [[s["BValue"] for s in own if s.get("Used") and s["BValue"] >= 50] for own in found]
+    return [f"b={own}" for own in _named(used, _SAME_SHELL)]
+
+
+def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:
+    """Differences in scanning that change every measure."""
+    used = [run for run in runs if run.used]
+    for plural, labels in (("shells", shells(used)), ("scanners", scanners(used))):
+        kinds = defaultdict(list)
+        for run, kind in zip(used, labels, strict=True):
+            kinds[kind].append(run.source)
+        kinds.pop(UNKNOWN, None)
+        if len(kinds) > 1:
+            each = [f"{kind} in {listed(own, 3)}" for kind, own in sorted(kinds.items())]
+            shown = "; ".join(each[:8]) + f"; and {len(each) - 8} more" * (len(each) > 8)
+            text = f"The tables and means pool different {plural}, whose measures differ: {shown}."
+            yield Notice("Group", text)
+
+
+def _model(facts: dict[str, object]) -> str:
+    """Such as `Siemens Prisma 3T`, with neither maker nor field said twice."""
+    maker, name = (str(facts.get(key) or "") for key in ("Manufacturer", "ManufacturersModelName"))
+    maker = "" if name.casefold().startswith(maker.casefold()) else maker
+    fields = _numbers(facts.get("MagneticFieldStrength"))  # a 3 T magnet may say 2.89
+    field = "+".join(f"{round(2 * tesla) / 2 if tesla > 1 else tesla:g}" for tesla in fields)
+    said = re.search(r"\d ?T(?![a-z])", name)
+    return " ".join(filter(None, [maker, name, f"{field}T" if field and not said else ""]))
+
+
+def _encodings(run: StoredRun) -> Iterator[str]:
+    """As `AP` if the image's axes are known, since `j` is either, by the way it is stored."""
+    axes = run.qc.get("Input", {}).get("Orientation")
+    for axis, sign in re.findall(r"([ijk])(-?)", str(run.phase_encoding or "")):
+        if axes:
+            end = axes["ijk".index(axis)]
+            yield end + _OPPOSITE[end] if sign else _OPPOSITE[end] + end
+        else:
+            yield axis + sign
+
+
+def _numbers(value: object) -> list[float]:
+    """A record lists the values of merged runs in one text."""
+    return [float(own) for own in re.findall(r"\d+\.?\d*(?:e-?\d+)?", str(value or ""))]
+
+
+def _named(values: Sequence[Iterable[float]], same: float) -> list[str]:
+    """Each run's values, named by their range among all runs' that lie within a ratio."""
+    clusters: list[list[float]] = []
+    for value in sorted({value for own in values for value in own}):
+        if clusters and value <= same * median(clusters[-1]):
+            clusters[-1].append(value)
+        else:
+            clusters.append([value])
+    names = {
+        value: "–".join(dict.fromkeys(f"{end:.5g}" for end in (own[0], own[-1])))
+        for own in clusters
+        for value in own
+    }
+    return ["+".join(dict.fromkeys(names[value] for value in sorted(own))) for own in values]
