@@ -7,6 +7,8 @@ here. Importing this loads no numerical library.
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+USER = "user"
+"""The source of a map that the user brought, and its `model-` in file names."""
 _DIFFUSIVITY = "mm^2/s"
 _ASYMMETRY = "_asymmetry"
 
@@ -118,7 +120,7 @@ def describe(name: str) -> Measure:
     if (sided := MEASURES.get(name.removesuffix(_ASYMMETRY))) is not None:
         text = f"(L - R) / (L + R) of {sided.name}"
         return Measure(name, f"asymmetry of {sided.title}", text, sided.source)
-    return Measure(name, name or "unnamed", f"The map {name}, as the user gave it", "user")
+    return Measure(name, name or "unnamed", f"The map {name}, as the user gave it", USER)
 
 
 def of_source(source: str) -> dict[str, Measure]:

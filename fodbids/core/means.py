@@ -21,7 +21,7 @@ def means(
     found = {}
     for name, values in maps.items():
         fluid = describe(name).fluid
-        tissue = 1 - maps[fluid] if fluid in maps else np.ones(len(values))
+        tissue = 1 - maps[fluid] if fluid and fluid in maps else np.ones(len(values))
         weights = np.where(np.isfinite(values), np.nan_to_num(tissue), 0)
         total, whole = sums(weights), sums(np.nan_to_num(tissue, nan=1))
         total = np.where((total > 0) & (total >= LEAST_MEASURED * whole), total, np.nan)

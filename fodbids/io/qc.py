@@ -5,10 +5,12 @@ docs/outputs.md.
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from fodbids.io.derivatives import read_json_or_empty, write_json
-from fodbids.io.naming import RunNames
+from fodbids.io.naming import RunNames, entities
+from fodbids.measures import USER, describe, in_order
 from fodbids.verdict import verdict_of
 
 SCHEMA_VERSION = 1
@@ -108,3 +110,14 @@ class Record:
     def _save(self) -> None:
         self.content["Verdict"] = verdict_of(self.content, self.names.source)
         write_json(self.names.qc, dict(sorted(self.content.items())))
+
+
+def further_maps(names: RunNames, qc: Mapping[str, Any]) -> dict[str, Path]:
+    """A run's maps of microstructure and those of the user, by the names of their measures."""
+    found = {}
+    for path in map(names.qc.with_name, qc.get("Outputs", ())):
+        model, param = (entities(path.name).get(key, "") for key in ("model", "param"))
+        name = param if model == USER else f"{model}_{param}"
+        if path == names.dwimap(model, param) and describe(name).source == model:
+            found[name] = path
+    return {name: found[name] for name in in_order(found)}

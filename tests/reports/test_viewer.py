@@ -17,6 +17,7 @@ from fodbids.reports.viewer import page
 from fodbids.reports.viewer.page import write_viewer
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
+TRACT = {"Title": MARKUP, "Reason": None}
 SHAPE = (22, 20, 24)
 # Stored from posterior, superior and right, and tilted.
 LINEAR = Rotation.from_euler("x", 8, degrees=True).as_matrix() @ [[0, 0, -3], [3, 0, 0], [0, -3, 0]]
@@ -32,6 +33,7 @@ def store(root, source):
     atlas, ones = AtlasNames(names, "X"), np.ones(SHAPE)
     images = {
         names.mask: ones > 0,
+        names.lesion: np.linalg.norm(POINTS - [-10, -18, 0], axis=-1) < 7,
         names.reference: np.random.default_rng(0).uniform(1, 2, SHAPE),
         names.tensor_map("fa"): np.where(IS_LEFT, 0.8, 0.2),
         names.tensor_map("v1"): ones[..., None] * [0, 1, 0],
@@ -46,15 +48,18 @@ def store(root, source):
         nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), tracts)
         models[model] = {"Status": "done", "Outputs": [peaks.name, tracts.name]}
     listed = models["b"]["Bundles"] = {"Tracts": {}}
-    for side, axis in (("L", [1, 0, 0]), ("R", [0, 0, 1])):
+    for side, x in (("L", -20), ("R", 20)):
         path = names.bundle("b", "AF", side)
-        lines = [np.outer(np.linspace(-25, 25, 40), axis) + [0, y, 0] for y in range(-20, 20)]
+        along = np.outer(np.linspace(-25, 25, 40), [0, 1, 0])
+        lines = [along + [x + shift, 0, 0] for shift in np.linspace(-3, 3, 40)]
         nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), path)
         models["b"]["Outputs"].append(path.name)
-        listed["Tracts"][f"AF_{side}"] = {"Title": MARKUP, "Streamlines": 40, "Reason": None}
+        listed["Tracts"][f"AF_{side}"] = {**TRACT, "Status": "found", "Streamlines": 40}
+    listed["Tracts"]["UF_L"] = {**TRACT, "Status": "missing", "Streamlines": 0}
     for path, values in images.items():
         save_image(path, values, AFFINE)
-    names.qc.write_text(json.dumps({"Status": "used", "Models": models, "Atlases": {"X": {}}}))
+    record = {"Status": "used", "Models": models, "Atlases": {"X": {}}}
+    names.qc.write_text(json.dumps(record | {"Outputs": [names.lesion.name]}))
     return StoredRun(names)
 
 
@@ -73,9 +78,9 @@ def pick(tab, **choices):
     for menu, value in choices.items():
         tab.evaluate(
             f"document.getElementById('{menu}').value = {json.dumps(value)};"
-            "document.querySelector('header').dispatchEvent(new Event('change')); settled"
+            "document.dispatchEvent(new Event('change')); settled"
         )
-    return tab.picture()[100:-100].astype(int)
+    return tab.picture()[100:-100, :880].astype(int)
 
 
 def text(tab, name):
@@ -89,12 +94,12 @@ def click(tab, x, y):
 
 def test_left_is_on_the_left_with_its_value_and_its_region_as_text(tab):
     picture = pick(tab, view="Axial", map="FA", atlas="(none)")
-    assert picture[100, [400, 700], 0] == pytest.approx([204, 51], abs=3)
+    assert picture[100, [300, 600], 0] == pytest.approx([204, 51], abs=3)
     tinted = pick(tab, atlas="X")
-    assert np.ptp(tinted[100, 400]) > 20 and (tinted[-30, 400] == picture[-30, 400]).all()
-    click(tab, 400, 200)
+    assert np.ptp(tinted[100, 300]) > 20 and (tinted[-30, 300] == picture[-30, 300]).all()
+    click(tab, 300, 200)
     assert re.match(rf"x = -\d+, y = \d+, .* FA 0.8 .*{re.escape(MARKUP)}$", text(tab, "place"))
-    click(tab, 700, 200)
+    click(tab, 600, 200)
     assert re.match(r"x = \d.* FA 0.2 .*Right$", text(tab, "place"))
     assert not tab.evaluate("document.images.length")
 
@@ -106,7 +111,7 @@ def test_the_letters_are_on_their_sides(tab):
     )
     pick(tab, view="Axial")
     letters = tab.evaluate("letters")
-    assert letters["L"][0] < 350 < 750 < letters["R"][0] and letters["A"][1] < letters["P"][1]
+    assert letters["L"][0] < 250 < 650 < letters["R"][0] and letters["A"][1] < letters["P"][1]
 
 
 def test_scrolling_changes_the_slice_and_a_new_map_keeps_it(tab):
@@ -121,34 +126,78 @@ def test_scrolling_changes_the_slice_and_a_new_map_keeps_it(tab):
 
 def test_each_model_shows_its_own_peaks(tab):
     pick(tab, view="Coronal", map="Strongest peak", atlas="(none)")
-    assert [pick(tab, model=model)[100, 400].argmax() for model in "ab"] == [0, 2]
+    assert [pick(tab, model=model)[100, 300].argmax() for model in "ab"] == [0, 2]
 
 
-def test_bundles_are_shown_by_name_and_together(tab):
-    def red_and_blue(view):
-        red, green, blue = np.moveaxis(pick(tab, model="b", view=view)[:, 300:], -1, 0)
-        return tuple(np.sum((own > 100) & (green < 50)) > 500 for own in (red, blue))
+def tick(tab, name):
+    tab.evaluate(f"document.getElementsByName({json.dumps(name)})[0].click(); settled")
+    return pick(tab)
 
-    assert red_and_blue("All bundles") == (True, True)
-    assert red_and_blue("Bundle AF_R") == (False, True)
-    assert red_and_blue("Bundle AF_L") == (True, False) and MARKUP in text(tab, "place")
+
+@pytest.mark.parametrize("view", ["Axial", "3D"])
+def test_bundles_are_drawn_over_the_map_alone_and_together(tab, view):
+    tab.evaluate("viewer.scene.crosshairPos = viewer.mm2frac([0, 0, 0], 0, true)")
+    bare = pick(tab, model="b", view=view, map="FA", atlas="(none)")
+    left, both = tick(tab, "AF_L"), tick(tab, "All bundles")
+    first, second = (np.abs(b - a).max(2) > 30 for a, b in ((bare, left), (left, both)))
+    assert first.sum() > 300 and (bare.max(2) > 30)[~first & ~second].mean() > 0.05
+    if view == "Axial":
+        middle = np.nonzero(bare.max(2) > 30)[1].mean()
+        assert np.nonzero(first)[1].max() < middle < np.nonzero(second)[1].min()
+    assert (tick(tab, "All bundles") == bare).all()
+
+
+def test_a_missing_bundle_is_listed_and_a_title_stays_text(tab):
+    pick(tab, model="b")
+    assert tab.evaluate("document.getElementsByName('UF_L')[0].disabled")
+    assert "UF_Lmissing" in text(tab, "layers")
+    tick(tab, "AF_R")
+    assert MARKUP in text(tab, "place")
+    tick(tab, "AF_R")
+
+
+def test_the_lesion_lies_over_the_map_until_it_is_unticked(tab):
+    tab.evaluate("viewer.scene.crosshairPos = viewer.mm2frac([0, -18, 0], 0, true)")
+
+    def red(picture):
+        return np.argwhere(picture[..., 0] > picture[..., 1] + 80)
+
+    shown = red(pick(tab, view="Axial", map="FA", atlas="(none)"))
+    assert len(shown) > 1000 and shown[:, 1].max() < 440 and shown[:, 0].mean() > 250
+    assert not len(red(tick(tab, "Lesion mask")))
+    tick(tab, "Lesion mask")
+
+
+def test_the_keyboard_moves_the_slices(tab):
+    def press(key):
+        tab.call("Input.dispatchKeyEvent", type="keyDown", key=key)
+        return np.array(re.findall(r"= (-?\d+)", text(tab, "place"))[:3], int)
+
+    pick(tab, view="Three planes")
+    start = press("ArrowLeft")
+    assert (press("ArrowRight") - start).tolist() == [3, 0, 0]
+    press("ArrowLeft")
+    pick(tab, view="Axial")
+    assert press("ArrowUp")[2] - start[2] == 3 and (press("PageDown") == start).all()
 
 
 def test_streamlines_are_drawn_and_can_be_turned(tab):
-    before = pick(tab, model="b", view="Streamlines (det)")[:, 250:]
+    pick(tab, model="b", view="3D")
+    before = tick(tab, "Streamlines (det)")[:, 250:]
     assert "40 streamlines" in text(tab, "place")
-    assert before.sum((0, 1)).argmax() == 2 and (before[..., 2] > 100).sum() > 2000
+    assert (before[..., 2] > before[..., 1] + 100).sum() > 2000
     tab.mouse("Pressed", 500, 300, button="left", clickCount=1)
     for x in (530, 560):
         tab.mouse("Moved", x, 300, button="left", buttons=1)
     tab.mouse("Released", 560, 300, button="left", clickCount=1)
     assert (np.abs(pick(tab)[:, 250:] - before) > 100).sum() > 1000
+    tick(tab, "Streamlines (det)")
 
 
 def test_a_missing_map_is_named_and_costs_no_other(tab):
     pick(tab, view="Axial", map="MD")
     assert "param-md_dwimap.nii.gz" in text(tab, "problem")
-    assert pick(tab, map="Colour FA", atlas="(none)")[100, 400].argmax() == 1
+    assert pick(tab, map="Colour FA", atlas="(none)")[100, 300].argmax() == 1
     assert not text(tab, "problem")
 
 
@@ -159,4 +208,4 @@ def test_runs_share_the_limit_on_size(tmp_path, monkeypatch):
     path = write_viewer(tmp_path, "1", runs)
     assert path.stat().st_size < whole - 100_000
     content = json.loads(re.search('json">(.*)</script>', path.read_text())[1])
-    assert sum("file" in layer for run in content["runs"] for layer in run["layers"]) == 4 * 10
+    assert sum("file" in layer for run in content["runs"] for layer in run["layers"]) == 4 * 11

@@ -1,6 +1,6 @@
 """What the viewer offers of a run."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,9 @@ import numpy as np
 from fodbids.connectome.files import AtlasNames, read_regions
 from fodbids.core.sphere import lengths
 from fodbids.correction.preprocessing.names import CorrectedNames
+from fodbids.io.qc import further_maps
 from fodbids.io.streamline_sample import first_streamlines
+from fodbids.measures import describe
 from fodbids.reports import colours
 from fodbids.reports.correction import field_range
 from fodbids.reports.figures import LARGEST_RESIDUAL, TISSUES, WIDEST_CONE
@@ -29,7 +31,7 @@ class Layer:
 
     Attributes
     ----------
-    kind : `map`, `atlas`, `tracts` or `bundle`.
+    kind : `map`, `atlas`, `lesion`, `tracts` or `bundle`.
     model : None for what belongs to the run.
     share : its size, against that of a grey map.
     """
@@ -56,6 +58,10 @@ def layers_of(images: RunImages) -> Iterator[Layer]:
         yield grey("Mean b=0, as acquired", corrected.comparison)
     if images.lists(corrected.fieldmap):
         yield Layer("map", "Off-resonance field", partial(_field, images, corrected.fieldmap))
+    for name, path in further_maps(images.names, images.run.qc).items():
+        yield grey(describe(name).label, path)
+    if images.lesion:
+        yield Layer("lesion", "Lesion mask", partial(_lesion, images, images.lesion))
     for atlas in images.run.qc.get("Atlases", ()):
         yield Layer("atlas", atlas, partial(_labels, images, AtlasNames(names, atlas)))
     looks: dict[str, tuple[str, dict[str, Any]]] = {
@@ -70,9 +76,12 @@ def layers_of(images: RunImages) -> Iterator[Layer]:
             if images.has(model, param):
                 yield grey(title, names.dwimap(model, param), model, **look)
         for method, path in images.tractograms(model).items():
-            yield Layer("tracts", method, partial(_tracts, images, path), model, 4)
-        for name, path in images.bundles(model).items():
-            yield Layer("bundle", name, partial(_bundle, images, model, name, path), model)
+            yield Layer(
+                "tracts", f"Streamlines ({method})", partial(_tracts, images, path), model, 4
+            )
+        traced = images.bundles(model)
+        for name, facts in images.run.bundles(model).get("Tracts", {}).items():
+            yield Layer("bundle", name, partial(_bundle, facts, traced.get(name)), model)
 
 
 def _values(
@@ -107,11 +116,18 @@ def _labels(images: RunImages, names: AtlasNames, allowance: int) -> Packed:
     }
 
 
-def _bundle(images: RunImages, model: str, name: str, path: Path, allowance: int) -> Packed:
-    facts = images.run.bundles(model)["Tracts"][name]
-    file, count = pack_streamlines(first_streamlines(path, _BUNDLE_STREAMLINES), allowance)
-    status = f", partial: {facts['Reason']}" if facts["Reason"] else ""
-    return {"file": file, "count": count, "about": facts["Title"] + status}
+def _lesion(images: RunImages, path: Path, allowance: int) -> Packed:
+    return {"file": pack_labels(images.volume(path) > 0.5, images.stage.affine, allowance)}
+
+
+def _bundle(facts: Mapping[str, Any], path: Path | None, allowance: int) -> Packed:
+    """One without streamlines is listed all the same."""
+    about = ": ".join(filter(None, [f"{facts['Title']}, {facts['Status']}", facts["Reason"]]))
+    packed = {"status": facts["Status"], "about": about}
+    if path:
+        lines = first_streamlines(path, _BUNDLE_STREAMLINES)
+        packed["file"], packed["count"] = pack_streamlines(lines, allowance)
+    return packed
 
 
 def _tracts(images: RunImages, path: Path, allowance: int) -> Packed:
