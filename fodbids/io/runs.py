@@ -15,6 +15,7 @@ class Run:
     world_table : an MRtrix3 `.b` table, which outranks `bvec`.
     convention : the frame of `bvec`, one of `core.frames.CONVENTIONS`.
     mask : the brain mask that a preprocessing pipeline left.
+    confounds : that pipeline's record of the head's motion.
     sidecars : the JSON files that apply, the most general first.
     dataset : the top folder of the dataset that holds it.
     merged : further runs whose volumes follow this one's.
@@ -37,6 +38,7 @@ class Run:
     merged: tuple["Run", ...] = ()
     problem: str | None = None
     notes: tuple[str, ...] = ()
+    confounds: Path | None = None
 
     @property
     def parts(self) -> tuple["Run", ...]:
@@ -46,8 +48,9 @@ class Run:
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that reading the run may open."""
-        own = (self.dwi, self.bval, self.bvec, self.world_table, self.mask, *self.sidecars)
-        return (*filter(None, own), *(path for run in self.merged for path in run.files))
+        own = (self.dwi, self.bval, self.bvec, self.world_table, self.mask, self.confounds)
+        merged = (path for run in self.merged for path in run.files)
+        return (*filter(None, own), *self.sidecars, *merged)
 
 
 @dataclass(frozen=True)

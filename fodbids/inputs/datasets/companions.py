@@ -1,4 +1,4 @@
-"""The table, sidecars and mask that belong to a diffusion image in a BIDS dataset."""
+"""The table, sidecars, mask and confounds that belong to a diffusion image in a BIDS dataset."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,7 @@ from fodbids.io.naming import entities
 from fodbids.io.runs import Run, stem
 
 _EARLY_STAGE = re.compile("raw|orig|denoised?|mppca|nordic|(de)?gibbs|unring(ed)?", re.IGNORECASE)
+_MOTION = re.compile(r".*confounds(_timeseries|_regressors)?\.tsv|.*\.eddy_parameters")
 
 
 def bids_run(dwi: Path, files: Inheritance, *, preprocessed: bool, qsiprep: bool) -> Run:
@@ -37,6 +38,7 @@ def bids_run(dwi: Path, files: Inheritance, *, preprocessed: bool, qsiprep: bool
         world_table=tables["b"] if preprocessed or not tables["bvec"] else None,
         convention="voxel" if qsiprep else "fsl",
         mask=_mask(dwi, files.names(dwi.parent)) if preprocessed else None,
+        confounds=_confounds(dwi, files.names(dwi.parent)) if preprocessed else None,
         sidecars=tuple(files.applicable(dwi, "dwi.json")),
         preprocessed=preprocessed,
         dataset=files.root,
@@ -65,3 +67,13 @@ def _mask(dwi: Path, names: list[str]) -> Path | None:
             current = suffix == "mask" and kinds <= {"brain"} and space == ours
             ranks[name] = current, len(pairs), "brain" in kinds
     return dwi.with_name(max(ranks, key=ranks.__getitem__)) if ranks else None
+
+
+def _confounds(dwi: Path, names: list[str]) -> Path | None:
+    """The record of motion beside an image, in whatever space. A table outranks eddy's own file."""
+
+    def scan(name: str) -> dict[str, str]:
+        return {k: v for k, v in entities(name).items() if k not in ("desc", "space", "res")}
+
+    found = [name for name in names if _MOTION.fullmatch(name) and scan(name) == scan(dwi.name)]
+    return dwi.with_name(max(found, key=lambda n: (n.endswith(".tsv"), n))) if found else None

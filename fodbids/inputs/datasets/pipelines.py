@@ -35,6 +35,11 @@ PIPELINES = {
     ),
 }
 
+_EDDY_PARAMETERS = (  # of HCP, PreQual and UK Biobank, from the image's folder
+    "eddylogs/eddy_unwarped_images.eddy_parameters",
+    "../EDDY/eddy_results.eddy_parameters",
+    "data.eddy_parameters",
+)
 _DEPTH = 5
 _OWN_FOLDERS = {"T1w", "MNINonLinear", "unprocessed", "PREPROCESSED", "DTI", "dMRI"}
 """What the pipelines write for one scan. No other scan lies inside."""
@@ -89,6 +94,7 @@ def _run(dwi: Path, pairs: dict[str, str], layout: _Layout, root: Path) -> Run:
         bval=folder / layout.bval,
         bvec=next(filter(os.path.lexists, bvecs), bvecs[-1]),
         mask=next(filter(None, (_image(folder, name) for name in layout.masks)), None),
+        confounds=next(filter(os.path.lexists, map(folder.joinpath, _EDDY_PARAMETERS)), None),
         preprocessed=True,
         dataset=root,
         notes=(_GRAD_DEV.format(deviations.name),) if deviations else (),

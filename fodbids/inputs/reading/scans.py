@@ -17,6 +17,7 @@ from fodbids.inputs.checks.slices import dropout_warning, dropped_slices
 from fodbids.inputs.reading.directions import check_directions
 from fodbids.inputs.reading.findings import Findings
 from fodbids.inputs.reading.given import Given
+from fodbids.inputs.reading.motion import record_motion
 from fodbids.inputs.reading.selection import Selection
 from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.inputs.reading.sources import Source, open_source
@@ -117,6 +118,8 @@ def read_scan(
             "A mask was estimated although the data are preprocessed, because none was found "
             "beside them. To use the pipeline's own, pass --mask."
         )
+    if isinstance(run, Run) and not earlier:
+        record_motion([part.confounds for part in run.parts], findings)
     scan, survey = read_voxels(source, settings, findings, screened=bool(earlier), workers=workers)
     selection = survey.selection
     if earlier:
