@@ -85,6 +85,7 @@ def init_fod_wf(
         The models share ``mask_file``, ``b0_file``, ``fa_file``, ``md_file``, ``ad_file``,
         ``rd_file`` and ``response_file``. ``fod_<model>``, ``peaks_<model>``, ``maps_<model>`` (a
         list of further maps) and ``fit_<model>`` (all of those as arrays) wait for one model only.
+        ``scan`` is the checked scan as arrays, for `init_microstructure_wf`.
 
     Examples
     --------
@@ -107,7 +108,7 @@ def init_fod_wf(
     outputnode = fields_node(
         "outputnode",
         ["fod_files", "peaks_files", "tractogram_files"]
-        + ["mask_file", "b0_file", *_TENSOR, "response_file"]
+        + ["scan", "mask_file", "b0_file", *_TENSOR, "response_file"]
         + [f"{kind}_{model}" for model in models for kind in _PER_MODEL],
     )
     read = step_node(ReadScan(settings=read_settings(reading)), "read", "reading", omp_nthreads)
@@ -118,6 +119,7 @@ def init_fod_wf(
             (inputnode, read, [(field, field) for field in SCAN_FIELDS]),
             (read, tensor, [("stash", "scan")]),
             (read, calibrate, [("stash", "scan")]),
+            (read, outputnode, [("stash", "scan")]),
             (read, outputnode, [("mask_file", "mask_file"), ("b0_file", "b0_file")]),
             (tensor, outputnode, [(field, field) for field in _TENSOR]),
             (calibrate, outputnode, [("response_file", "response_file")]),
