@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fodbids.errors import InputError
+from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.norms.settings import NormSettings
 from fodbids.statistics.settings import StatisticsSettings
 
@@ -94,6 +95,8 @@ class TrackSettings:
         require_choice("the tracking method", self.method, TRACKERS)
         if self.count < 1 or not self.cutoff >= 0:
             raise InputError("streamlines must be 1 or more, and the cutoff 0 or more")
+        if self.weights and self.method == "none":
+            raise InputError("--streamline-weights needs streamlines; leave out --tracking none")
         for kind in self.formats:
             require_choice("a tractogram's format", kind, TRACT_FORMATS)
 
@@ -166,6 +169,7 @@ class Settings:
     anatomical_spaces: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
     norms: NormSettings = NormSettings()
+    microstructure: MicrostructureSettings = MicrostructureSettings()
 
     @property
     def finds_bundles(self) -> bool:

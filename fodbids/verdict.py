@@ -116,7 +116,7 @@ _MOSTLY = 0.5  # of the bundles; disease seldom takes so many, and a bad scan do
 def readings(qc: Record) -> dict[str, float]:
     """The values of those `GAUGES` that a record has."""
     scan, corrected = qc.get("Input") or {}, qc.get("Correction") or {}
-    found = {**scan, **(qc.get("Calibration") or {}), **corrected}
+    found = {**scan, **scan.get("Motion", {}), **(qc.get("Calibration") or {}), **corrected}
     volumes, removed = scan.get("Shape", [0])[-1], scan.get("RemovedVoxels")
     for name, key in (("Odd", "OddVolumes"), ("Dropped", "DroppedSlices"), ("Jumps", "Jumps")):
         if volumes and found.get(key) is not None:
@@ -164,7 +164,8 @@ def _of_the_gauges(qc: Record) -> Iterator[_Fault]:
         if (grade := gauge.grade(value)) != "good":
             amount = f"{value:.3g} {gauge.unit}".strip()
             text = f"{gauge.title}: {amount}, where {gauge.span} is usual. {gauge.matters}"
-            yield grade, text, gauge.picture
+            drawn = gauge.picture != MOTION or qc.get("Correction")  # another pipeline's is not
+            yield grade, text, gauge.picture if drawn else COLOURS
 
 
 def _of_the_steps(qc: Record) -> Iterator[_Fault]:

@@ -14,6 +14,7 @@ from fodbids.allocation import allocated_cpus
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.inputs.reading.settings import ReadSettings
+from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.settings import CorrectionSettings, require_choice
 
 PathLike = str | os.PathLike[str]
@@ -108,3 +109,11 @@ def correction_settings(
         unring=unringing_method,
         syn_sdc=use_syn_sdc if isinstance(use_syn_sdc, str) else "error" if use_syn_sdc else None,
     )
+
+
+def microstructure_settings(
+    models: bool | Sequence[str], neurite: float, water: float
+) -> MicrostructureSettings:
+    """Likewise. True asks for all models."""
+    named = () if isinstance(models, bool) else (models,) if isinstance(models, str) else models
+    return MicrostructureSettings(tuple(named or ()) if models else None, neurite, water)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -16,6 +17,7 @@ from fodbids.api.arguments import (
     Reading,
     advising_keywords,
     in_keywords,
+    microstructure_settings,
     read_settings,
     workers_for,
 )
@@ -28,6 +30,9 @@ from fodbids.inputs.reading.given import Given
 from fodbids.inputs.reading.scans import read_scan
 from fodbids.io.derivatives import source_of
 from fodbids.io.naming import RunNames
+from fodbids.microstructure.files import microstructure_images
+from fodbids.microstructure.fitting import fit_microstructure
+from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.settings import DEFAULT_MODEL, PeakSettings, require_choice
 
 logger = logging.getLogger(__name__)
@@ -48,6 +53,9 @@ def fit(
     peak_method: str = PeakSettings.method,
     peak_count: int = PeakSettings.count,
     peak_threshold: float = PeakSettings.threshold,
+    microstructure: bool | Sequence[str] = False,
+    neurite_diffusivity: float = MicrostructureSettings.neurite_diffusivity,
+    water_diffusivity: float = MicrostructureSettings.water_diffusivity,
     seed: int = 0,
     nprocs: int | None = None,
     **reading: Unpack[Reading],
@@ -83,6 +91,10 @@ def fit(
         The most peaks in a voxel.
     peak_threshold : float, default 0.25
         The least size of a peak, as a share of the voxel's largest.
+    microstructure : bool or sequence of {"dki", "noddi", "freewater"}, default False
+        Also fit these models, or with True all that the shells allow. They need two shells.
+    neurite_diffusivity, water_diffusivity : float, default 0.0017 and 0.003
+        What those models take as known, in mm²/s.
     seed : int, default 0
         For all that is random.
     nprocs : int, optional
@@ -130,6 +142,7 @@ def fit(
     """
     require_choice("model", model, MODELS)
     peaks = PeakSettings(peak_method, peak_count, peak_threshold)
+    tissue = microstructure_settings(microstructure, neurite_diffusivity, water_diffusivity)
     workers = workers_for(nprocs)
     with threadpool_limits(1):
         given = Given(dwi, bvals, bvecs, mask, affine)
@@ -146,12 +159,15 @@ def fit(
             seed=seed,
             workers=workers,
         )
+        further = fit_microstructure(loaded.scan, tissue, workers)
     names = RunNames(Path(), source_of(Path(dwi)) if isinstance(dwi, str | os.PathLike) else "dwi")
     images = scan_images(names, loaded.scan) | tensor_images(names, loaded.scan, workers)
     for param, image in model_images(names, model, fitted, peak_method).items():
         images[f"{model}_{param}" if param in images else param] = image
-    warnings = tuple(map(in_keywords, loaded.warnings + fitted.warnings))
+    images |= microstructure_images(names, further)
+    warnings = tuple(map(in_keywords, (*loaded.warnings, *fitted.warnings, *further.warnings)))
     for warning in warnings:
         logger.warning("%s", warning)
     qc = {"Input": loaded.qc, "Calibration": facts}
+    qc |= {"Microstructure": further.facts} if further.facts else {}
     return FitResult(model, warnings, qc, fitted, calibration, names, images, workers)

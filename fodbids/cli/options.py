@@ -11,6 +11,7 @@ from fodbids.allocation import allocated_cpus, allocated_memory_gb
 from fodbids.cli.parser import Parser, absolute_path, build_parser
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with
 from fodbids.io.toml import read_toml
+from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.norms.settings import NormSettings
 from fodbids.settings import (
     ANATOMICAL_SPACES,
@@ -21,6 +22,17 @@ from fodbids.settings import (
     anatomical_resolution,
 )
 from fodbids.statistics.settings import StatisticsSettings
+
+_PARTS = {
+    "read": dict,
+    "peaks": PeakSettings,
+    "tracking": TrackSettings,
+    "correction": CorrectionSettings,
+    "microstructure": MicrostructureSettings,
+    "statistics": StatisticsSettings,
+    "norms": NormSettings,
+}
+"""The fields of `Settings` that gather the flags whose destinations start with their names."""
 
 
 def parse_options(argv: Sequence[str]) -> dict[str, Any]:
@@ -50,20 +62,9 @@ def make_settings(options: dict[str, Any]) -> Settings:
             groups[group][key] = tuple(dict.fromkeys(value)) if isinstance(value, list) else value
     machine: dict[str, Any] = {"nprocs": allocated_cpus(), "memory_gb": allocated_memory_gb()}
     with exiting_with(ExitCode.USAGE):
-        statistics = StatisticsSettings(**groups["statistics"])
-        norms = NormSettings(**groups["norms"])
-        correction = CorrectionSettings(**groups["correction"])
+        parts: dict[str, Any] = {name: kind(**groups[name]) for name, kind in _PARTS.items()}
         groups[""] |= _split_spaces(groups[""].get("output_spaces", ()))
-    settings = Settings(
-        **(machine | groups[""]),
-        read=groups["read"],
-        peaks=PeakSettings(**groups["peaks"]),
-        tracking=TrackSettings(**groups["tracking"]),
-        correction=correction,
-        statistics=statistics,
-        norms=norms,
-        debug="debug" in options,
-    )
+    settings = Settings(**(machine | groups[""]), **parts, debug="debug" in options)
     _check_paths(settings)
     return settings
 

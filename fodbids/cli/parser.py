@@ -9,6 +9,7 @@ from typing import NoReturn
 from fodbids import __version__
 from fodbids.cli.anatomy import anatomy_flags
 from fodbids.cli.flags import DIR, FILE, FlagGroup, absolute_path, number
+from fodbids.cli.microstructure import microstructure_flags
 from fodbids.cli.norms import norm_flags
 from fodbids.cli.statistics import statistics_flags
 from fodbids.estimators.registry import MODELS
@@ -66,6 +67,7 @@ def build_parser() -> Parser:
         ("the anatomical image", anatomy_flags),
         ("models and peaks", _models),
         ("tractography, bundles and connectomes", _tractography),
+        ("microstructure and weighted streamlines", microstructure_flags),
         ("spaces, reports and the group level", _outputs),
         ("comparing groups of people", statistics_flags),
         ("one person against a norm, and harmonised tables", norm_flags),

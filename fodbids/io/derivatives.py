@@ -23,7 +23,6 @@ from fodbids.io.naming import BIDS_VERSION, entities, sidecar_of, spatial_fields
 _CACHED = 2000  # voxels that fit the processor's cache
 _DERIVED_ENTITIES = ("desc", "model", "param", "track", "seg", "meas")
 _NOT_YET_IN_BIDS = (
-    "*_tract-*_mask.*",
     "*.html",
     "logs",
     "log",
@@ -31,6 +30,8 @@ _NOT_YET_IN_BIDS = (
     "*_dwimap.*",
     "*_dwiref.*",
     "*_tractogram.*",
+    "*_tract-*_mask.*",
+    "*_weights.*",
     "*_response.txt",
     "*_desc-qc_dwi.json",
     "*_xfm.*",

@@ -163,6 +163,7 @@ class Task:
             "Templates": self.plan.templates and self.template_key,
             "Atlases": self.atlases and self.atlas_key,
             "Bundles": self.plan.bundles and self.bundle_key,
+            "Microstructure": settings.microstructure.chosen and digest(settings.microstructure),
             "Anatomy": settings.anatomical_spaces and digest(settings.anatomical_spaces),
         }
         return {name: key for name, key in keys.items() if key}

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fodbids.workflows.connectome import init_connectome_wf
     from fodbids.workflows.correction import init_correction_wf
     from fodbids.workflows.fod import init_fod_wf
+    from fodbids.workflows.microstructure import init_microstructure_wf
     from fodbids.workflows.spaces import init_registration_wf, init_spaces_wf
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "init_connectome_wf",
     "init_correction_wf",
     "init_fod_wf",
+    "init_microstructure_wf",
     "init_registration_wf",
     "init_spaces_wf",
 ]
@@ -29,6 +31,7 @@ _MODULES = {
     "init_connectome_wf": "connectome",
     "init_fod_wf": "fod",
     "init_correction_wf": "correction",
+    "init_microstructure_wf": "microstructure",
     "init_registration_wf": "spaces",
     "init_spaces_wf": "spaces",
 }

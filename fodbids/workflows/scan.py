@@ -12,6 +12,7 @@ from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.correction.preprocessing.names import CorrectedNames
 from fodbids.interfaces.bundles import FindBundles
 from fodbids.interfaces.estimate import Estimate
+from fodbids.interfaces.microstructure import MapMicrostructure
 from fodbids.interfaces.prepare import MapTensor, ReadScan
 from fodbids.interfaces.tracking import Track
 from fodbids.io.derivatives import bids_uri
@@ -22,6 +23,7 @@ from fodbids.workflows.bundles import REGISTRATION, SHARED, init_bundles_wf
 from fodbids.workflows.connectome import init_connectome_wf
 from fodbids.workflows.correction import init_correction_wf
 from fodbids.workflows.fod import init_fod_wf
+from fodbids.workflows.microstructure import init_microstructure_wf
 from fodbids.workflows.nodes import model_of, steps_of
 from fodbids.workflows.spaces import init_registration_wf, init_spaces_wf
 
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 
 _CORRECTED = ("dwi_file", "bval_file", "bvec_file", "findings_file")
 _CONTRASTS = ("b0_file", "fa_file", "mask_file")
-_ON_THE_SCANS_GRID = (ReadScan, MapTensor, Estimate, Track, FindBundles)
+_ON_THE_SCANS_GRID = (ReadScan, MapTensor, MapMicrostructure, Estimate, Track, FindBundles)
 
 
 def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
@@ -48,6 +50,9 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
     else:
         fod.inputs.inputnode.run = task.run
     _stamped(fod, task, uris)
+    if settings.microstructure.chosen:
+        tissue = init_microstructure_wf(omp_nthreads=plan.threads, **vars(settings.microstructure))
+        workflow.connect([(fod, _stamped(tissue, task, uris), _same(["scan"]))])
 
     registered = {}
     for template in plan.templates:

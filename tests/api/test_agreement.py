@@ -43,6 +43,9 @@ CASES = {
         "seed": 3,
         "denoise_method": "mppca",
         "nprocs": 2,
+        "microstructure": ["noddi"],
+        "neurite_diffusivity": 1.2e-3,
+        "water_diffusivity": 2.5e-3,
     },
 }
 INPUTS = {"dwi", "bvals", "bvecs", "affine", "reading"}
@@ -99,9 +102,10 @@ def test_correct_and_then_fit_is_the_command(case, scan, tmp_path, write_bids, m
         (result.fa, names.tensor_map("fa")),
         (result.fod, names.dwimap(result.model, "fod")),
         (result.peaks, names.dwimap(result.model, "peaks")),
+        *((result.noddi_ndi, names.dwimap(m, "ndi")) for m in case.get("microstructure", ())),
     ):
         # The command's vectors pass through a text file, which can tip a few voxels' peaks.
-        off = np.abs(image.get_fdata() - nib.load(path).get_fdata())
+        off = np.abs(np.nan_to_num(image.get_fdata()) - np.nan_to_num(nib.load(path).get_fdata()))
         assert np.percentile(off, 99) < 1e-3, path.name
     recorded = json.loads(names.qc.read_text())["Input"]
     for key in ("Images", "GradientConvention", "B0Threshold", "SingleShell"):
