@@ -275,6 +275,10 @@ def test_nodes_that_are_counted_in_another_way_are_pointed_out(nodes, times, plu
     assert expected in read_tables(nodes).warnings[0]
 
 
+def test_dropped_rows_at_a_tracts_end_are_no_other_numbering(nodes):
+    assert not read_tables(nodes[~(rows(nodes, 5) & (nodes.nodeID > 17))]).warnings
+
+
 @pytest.mark.parametrize("node", [10**9, 10**30, np.inf, np.nan, "last"])
 def test_an_absurd_node_is_refused_by_its_line(tmp_path, nodes, node):
     nodes["nodeID"] = nodes.nodeID.astype(object).mask(nodes.index == 7, node)

@@ -134,8 +134,9 @@ def _other_units(data: Measurements, usual: np.ndarray | None) -> Iterator[str]:
         else:
             sizes -= np.log([np.nanmean(usual[place, own]) for own in tracts])
         odd = np.abs(sizes) > np.log(_OTHER_UNIT)
-        if not is_tensor(measure):  # one tract may be nearly gone, but not most of them
-            odd &= (2 * odd.sum(1) > np.isfinite(sizes).sum(1))[:, None]
+        # One tract may be nearly gone, but not most of them, and no diffusivity by so much.
+        mostly = 2 * odd.sum(1) > np.isfinite(sizes).sum(1)
+        odd &= mostly[:, None] | (is_tensor(measure) & (np.abs(sizes) > 2 * np.log(_OTHER_UNIT)))
         if odd.any():
             ratio = np.exp(np.quantile(sizes[odd], 0.5, method="higher"))
             size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"

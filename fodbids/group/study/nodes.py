@@ -43,6 +43,7 @@ _NO_MEASURES = re.compile(
 )
 _MOST_BYTES = 2**31
 _LAST_NODE = 100_000
+_NEARLY_WHOLE = 0.7  # of a tract's nodes
 _MOST_GAPS = 10**7  # in the array of all scans and places, beyond twenty for each row
 
 
@@ -193,24 +194,32 @@ def _places(name: str, labels: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
 
 
 def _numbering(data: Measurements, present: np.ndarray) -> list[str]:
-    """A warning if the scans' rows for a tract do not run from the same node to the same node."""
-    uneven = []
+    """A warning if the scans' rows for a tract do not run from the same node to the same node.
+
+    It is none if rows without a value were merely dropped: then profiles are nearly whole, and
+    each scan has the first and the last node in some tract.
+    """
+    if "node" not in data.places:
+        return []
+    numbers, uneven = data.places.node.to_numpy(), []
+    first, last = (present[:, numbers == end].any(1) for end in (numbers.min(), numbers.max()))
     for tract, columns in data.profiles().items():
         scans = np.flatnonzero(present[:, columns].any(1))
         own = present[np.ix_(scans, columns)]
         ends = np.column_stack([own.argmax(1), -1 - own[:, ::-1].argmax(1)])
         spans, kind, counts = np.unique(ends, axis=0, return_inverse=True, return_counts=True)
-        if len(spans) > 1:
+        is_trimmed = (first & last)[scans].all() and own.mean(1).min() > _NEARLY_WHOLE
+        if len(spans) > 1 and not is_trimmed:
             usual, other = np.argsort(-counts, kind="stable")[:2]
-            nodes = data.places.node.to_numpy()[columns][spans[[usual, other]]]
+            nodes = numbers[columns][spans[[usual, other]]]
             uneven.append((tract, nodes.ravel(), data.named(scans[kind == other])))
     if not uneven:
         return []
-    tract, (first, last, other_first, other_last), who = uneven[0]
+    tract, (start, end, other_start, other_end), who = uneven[0]
     more = f" So it is in {len(uneven) - 1} more tract(s)." if uneven[1:] else ""
     return [
-        f"The scans do not have the same nodes. {tract} runs from {first} to {last}, but from "
-        f"{other_first} to {other_last} in {who}.{more} Nodes are compared by their "
+        f"The scans do not have the same nodes. {tract} runs from {start} to {end}, but from "
+        f"{other_start} to {other_end} in {who}.{more} Nodes are compared by their "
         "numbers, so count them alike in all."
     ]
 
