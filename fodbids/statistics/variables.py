@@ -15,6 +15,12 @@ from fodbids.statistics.times import as_years, moment
 MISSING = ("", "n/a", "na", "n.a.", "nan", "#n/a", "#na", "<na>", "null", ".", "-", "–", "—", "?")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e(\+?\d{1,2}|-\d+))?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# Numbers that leave no doubt that this mark groups thousands, as 1,412.5 and 1.412.500 do.
+_GROUPED = {
+    ",": re.compile(r"[-+]?\d{1,3}(,\d{3})+(,\d{3}|\.\d+)"),
+    ".": re.compile(r"[-+]?\d{1,3}(\.\d{3})+(\.\d{3}|,\d+)"),
+    **{mark: re.compile(rf"[-+]?\d{{1,3}}({mark}\d{{3}})+([.,]\d+)?") for mark in " '’"},
+}
 _USUAL_REFERENCE = re.compile(
     r"(healthy)?controls?|ctr?l|con|cn|hc|nc|healthy|placebo|sham|(ses)?(pre|baseline|before)"
 )
@@ -56,7 +62,7 @@ class Variable:
 
 def folded(text: str) -> str:
     """Text without the differences that typing brings: case, spaces, and forms of letters."""
-    return re.sub(r"\s+|(?<=\w)[_-](?=\w)", "", _plain(text))
+    return re.sub(r"\s+|(?<=\w)[_-](?=\w)|(?<=[a-z])\.$", "", _plain(text))
 
 
 def is_missing(cell: str) -> bool:
@@ -66,12 +72,21 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a finite number, with a decimal point or comma."""
-    return bool(_NUMBER.fullmatch(_plain(cell)))
+    plain = _plain(cell)
+    return any(form.fullmatch(plain) for form in (_NUMBER, *_GROUPED.values()))
 
 
 def to_numbers(name: str, cells: Sequence[str], places: Sequence[str]) -> np.ndarray:
     """Cells as numbers, with a decimal point or comma. `places` say where each is written."""
     plain = ["" if is_missing(cell) else _plain(cell) for cell in cells]
+    for mark, form in _GROUPED.items():
+        if any(map(form.fullmatch, plain)):
+            plain = [re.sub(rf"(?<=\d)(?<!^0)[{mark}](?=\d{{3}}\b)", "", cell) for cell in plain]
+            if odd := [n for n, cell in enumerate(plain) if mark in cell]:
+                raise InputError(
+                    f"{places[odd[0]]}: {name} is {cells[odd[0]][:40]!r}, but elsewhere {mark!r} "
+                    "groups thousands; write numbers with a decimal point and no grouping"
+                )
     commas_are_decimal = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in plain)
     for cell, given, place in zip(plain, cells, places, strict=True):
         if cell and not _NUMBER.fullmatch(cell):

@@ -138,6 +138,16 @@ def test_a_code_for_no_value_is_pointed_out_however_common(values, codes):
     assert all(any(f"x is {code}" in text for text in said) for code in codes)
 
 
+@pytest.mark.parametrize("point", [".", ","])
+@pytest.mark.parametrize("mark", [None, "\N{NO-BREAK SPACE}", "'"])
+def test_grouped_thousands_are_numbers(point, mark):
+    mark = mark or ".,".replace(point, "")
+    cells = [f"1{mark}412{mark}500", f"988{mark}000", f"1{mark}250{point}5", "12"]
+    assert column(cells).values.tolist() == [1412500, 988000, 1250.5, 12]
+    with pytest.raises(InputError, match="line 6: .* groups thousands"):
+        column([*cells, f"1{mark}5"])
+
+
 @pytest.mark.parametrize("cell", ["89+", "89 +", ">89", "≥ 89", "89 or older"])
 def test_a_capped_number_is_its_bound(cell):
     found = column(["70", cell, "81.5", cell])
@@ -227,7 +237,7 @@ def test_each_visit_has_a_row_under_the_id_that_afq_insight_makes(tmp_path, node
     assert variable(nodes, tmp_path / "sessions.csv", "age").values.tolist() == ages.tolist()
 
 
-@pytest.mark.parametrize("code", [0, -9999, 999, -1])
+@pytest.mark.parametrize("code", [0, -9999, 999, -1, np.inf])
 def test_a_tools_number_for_no_value_is_no_value(nodes, code):
     gone = rows(nodes, 2) | (rows(nodes, 1, "AF") & (nodes.nodeID > 17))
     nodes.loc[gone, ["fa", "md"]] = code

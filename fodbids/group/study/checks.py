@@ -85,6 +85,7 @@ def mirrored_findings(data: Measurements, results: Mapping[str, np.ndarray]) -> 
 
 def _codes(measure: str, values: np.ndarray) -> Iterator[float]:
     """Those such as -9999 that lie far beyond all other values, and -1 for a tensor's measure."""
+    yield from np.unique(values[np.isinf(values)]).tolist()
     found = np.unique(values[np.isfinite(values)])
     ends = {*found[:3].tolist(), *found[-3:].tolist()}
     codes = [value for value in ends if value and is_usual_code(value)]
