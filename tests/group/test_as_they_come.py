@@ -321,6 +321,18 @@ def test_one_person_is_read_as_the_norm_was_and_held_against_it(nodes):
     assert units.startswith("md is about") and "CST of sub-01" in turned
 
 
+def test_each_row_is_traced_to_its_value(nodes, subjects):
+    given = nodes.assign(included=nodes.subjectID != "sub-02").sample(frac=1, random_state=0)
+    given.attrs["harmonized"] = True
+    tables = read_tables(given, subjects[1:], "fa")
+    scans, places = tables.cells[given.included].T
+    assert tables.data.values[scans, 0, places].tolist() == given.fa[given.included].tolist()
+    assert (tables.cells[~given.included] == -1).all() and tables.given.equals(given)
+    assert tables.keys == {"subject": "subjectID", "tract": "tractID", "node": "nodeID"}
+    assert tables.harmonized and not read_tables(nodes).harmonized
+    assert tables.people.lists("sub-03") and not tables.people.lists("sub-01")
+
+
 def test_rows_that_the_group_level_does_not_test_are_left_out():
     header = "participant_id source model included density_normalised tract hemi status"
     lines = [

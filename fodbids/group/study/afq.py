@@ -76,4 +76,5 @@ def read_nodes(
     given: Path | pd.DataFrame, measures: Sequence[str] = (), variables: Collection[str] = ()
 ) -> tuple[Measurements, list[Visit]]:
     """A long table, without its warnings."""
-    return nodes.read_nodes(given, measures, variables)[:2]
+    found = nodes.read_nodes(given, measures, variables)
+    return found.data, found.visits

@@ -6,6 +6,7 @@ import io
 import re
 import zlib
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -47,18 +48,39 @@ _NEARLY_WHOLE = 0.7  # of a tract's nodes
 _MOST_GAPS = 10**7  # in the array of all scans and places, beyond twenty for each row
 
 
-def read_nodes(
-    given: Path | pd.DataFrame, measures: Sequence[str] = (), variables: Collection[str] = ()
-) -> tuple[Measurements, list[Visit], list[str]]:
-    """The table's measurements, the visit of each of its scans, and warnings.
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """A long table's measurements, the visit of each of its scans, and warnings.
 
-    Without `measures`, they are the columns with numbers, less the participants' `variables`.
+    Attributes
+    ----------
+    given : the table as it came, but with ids as columns and without spaces around their names.
+    keys : its columns for `subject` and `tract`, and for `session`, `node` and others if any.
+    cells : (rows, 2) each row's scan and place in `data`, or -1 if it is left out.
     """
-    name, table = (str(given), _read(given)) if isinstance(given, Path) else ("nodes", given)
-    labels, table = _split_off_labels(name, table, variables)
-    labels, table, warnings = _tested_rows(labels, table)
-    if not len(table):
+
+    data: Measurements
+    visits: list[Visit]
+    warnings: tuple[str, ...]
+    given: pd.DataFrame
+    keys: dict[str, str]
+    cells: np.ndarray
+
+
+def read_nodes(
+    source: Path | pd.DataFrame, measures: Sequence[str] = (), variables: Collection[str] = ()
+) -> Nodes:
+    """Without `measures`, they are the columns with numbers, less the participants' `variables`."""
+    name, given = (str(source), _read(source)) if isinstance(source, Path) else ("nodes", source)
+    if {*map(plain_name, map(str, given.index.names))} & {*SUBJECT}:
+        given = given.reset_index(allow_duplicates=True)
+    given = given.set_axis([str(column).strip() for column in given.columns], axis=1)
+    labels, table, keys = _split_off_labels(name, given, variables)
+    kept, warnings = _tested_rows(labels, table)
+    if not kept.any():
         raise InputError(f"{name}: has no rows")
+    if not kept.all():
+        labels, table = labels[kept], table[kept]
     chosen = _measures(name, table, measures, variables)
     row, scans = _numbered(labels.filter([*_SCANS]))
     column, places = _places(name, labels.filter([*_PLACES]))
@@ -77,17 +99,17 @@ def read_nodes(
     present, untraced = np.zeros((2, len(scans), len(places)), bool)
     present[row, column], untraced[row, column] = True, _untraced(table)
     data = Measurements([*map(" ".join, visits)], chosen, places, values)
-    return data, visits, warnings + without_codes(data, untraced) + _numbering(data, present)
+    warnings += without_codes(data, untraced) + _numbering(data, present)
+    cells = np.full((len(given), 2), -1, np.int32)
+    cells[kept, 0], cells[kept, 1] = row, column
+    return Nodes(data, visits, tuple(warnings), given, keys, cells)
 
 
 def _split_off_labels(
     name: str, table: pd.DataFrame, variables: Collection[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The columns that say what a row is about, and the others, without the empty rows."""
-    if {*map(plain_name, map(str, table.index.names))} & {*SUBJECT}:
-        table = table.reset_index(allow_duplicates=True)
-    columns = [str(column).strip() for column in table.columns]
-    table, header = table.set_axis(columns, axis=1), Rows(columns, {}, "")
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, str]]:
+    """The columns that say what a row is about, the others, and the former's names as given."""
+    header = Rows(columns := [*table.columns], {}, "")
     wanted = _SCANS | _PLACES
     keys = {k: columns[n] for k, names in wanted.items() if (n := header.place(names)) is not None}
     if not {"subject", "tract"} <= keys.keys() or len(set(columns)) < len(columns):
@@ -107,27 +129,23 @@ def _split_off_labels(
             is_label = key == "session" and names_sessions(pairs)
             if not (is_label or labels.drop(columns=key)[named[:, 0]].duplicated().any()):
                 del labels[key]
-    table = table.drop(columns=[*keys.values()])
-    return (labels, table) if named.all() else (labels[named[:, 0]], table[named[:, 0]])
+    return labels, table.drop(columns=[*keys.values()]), {key: keys[key] for key in labels}
 
 
-def _tested_rows(
-    labels: pd.DataFrame, table: pd.DataFrame
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """Without the rows of its own tables that the group level does not test."""
-    kept, warnings = ~_is_one_of(table, "included", "false"), []
-    if not kept.all():
-        who = labels.get("source", labels.subject)[~kept].unique()
-        warnings.append(
-            f"Left out, since the table says that they are not included: {listed([*who])}."
-        )
-    if "source" in labels and "model" in labels and len(models := [*labels.model.unique()]) > 1:
+def _tested_rows(labels: pd.DataFrame, table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """All but the empty ones, and those of its own tables that the group level does not test."""
+    kept, warnings = (labels.subject != "").to_numpy(), []
+    if (excluded := _is_one_of(table, "included", "false")).any():
+        who = labels.get("source", labels.subject)[excluded].unique()
+        warnings.append(f"Rows are left out where marked as not included: {listed([*who])}.")
+    models = [*labels.model[kept].unique()] if {"source", "model"} <= {*labels} else []
+    if models[1:]:
         model = DEFAULT_MODEL if DEFAULT_MODEL in models else models[0]
-        kept &= (labels.model == model).to_numpy()
+        kept = kept & (labels.model == model).to_numpy()
         warnings.append(
             f"Only the model {model} is used, of {listed(models)}. For another, pass its rows."
         )
-    return (labels, table, warnings) if kept.all() else (labels[kept], table[kept], warnings)
+    return kept & ~excluded, warnings
 
 
 def _tested_values(
@@ -208,7 +226,7 @@ def _numbering(data: Measurements, present: np.ndarray) -> list[str]:
         own = present[np.ix_(scans, columns)]
         ends = np.column_stack([own.argmax(1), -1 - own[:, ::-1].argmax(1)])
         spans, kind, counts = np.unique(ends, axis=0, return_inverse=True, return_counts=True)
-        is_trimmed = (first & last)[scans].all() and own.mean(1).min() > _NEARLY_WHOLE
+        is_trimmed = np.logical_and(first, last)[scans].all() and own.mean(1).min() > _NEARLY_WHOLE
         if len(spans) > 1 and not is_trimmed:
             usual, other = np.argsort(-counts, kind="stable")[:2]
             nodes = numbers[columns][spans[[usual, other]]]

@@ -183,6 +183,10 @@ class People:
                     self.absent.append(ids[number])
         self.columns, self.absent = [*dict.fromkeys(self.columns)], [*dict.fromkeys(self.absent)]
 
+    def lists(self, subject: str) -> bool:
+        """Whether any table has a line about a subject."""
+        return subject in self._lines
+
     def meanings(self, name: str) -> Mapping[str, str]:
         """What the sidecars say that a column's codes stand for."""
         return self._meanings.get(folded(name), {})

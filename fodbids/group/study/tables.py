@@ -1,16 +1,16 @@
 """The two tables that the Python interface takes, read and checked together."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
-from fodbids.group.measurements import Measurements
 from fodbids.group.study.checks import doubts
-from fodbids.group.study.nodes import read_nodes
+from fodbids.group.study.nodes import Nodes, read_nodes
 from fodbids.group.study.people import (
     Levels,
     People,
@@ -19,7 +19,6 @@ from fodbids.group.study.people import (
     read_sheet,
     read_variables,
 )
-from fodbids.statistics.design import Visit
 from fodbids.statistics.formula import Formula
 from fodbids.statistics.variables import Variable, listed
 
@@ -27,16 +26,15 @@ Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
-    """The measurements of some scans, the visit of each, and what is known of the people.
+class Tables(Nodes):
+    """A long table's contents, and what is known of its `people`.
 
-    `warnings` are about the tables. Each variable has its own besides.
+    `warnings` are about the tables, and each variable has its own besides. `harmonized` tells that
+    the measurements say so of themselves, by a frame's `attrs` or a file's name.
     """
 
-    data: Measurements
-    visits: list[Visit]
     people: People
-    warnings: tuple[str, ...]
+    harmonized: bool
 
     def variables(
         self, formula: Formula, reference: str | Mapping[str, str] | None = None
@@ -63,12 +61,18 @@ def read_tables(
         sheets.append(as_sheet(subjects))
     elif subjects is not None:
         sheets.append(read_sheet(Path(subjects)))
-    data, visits, warnings = read_nodes(
-        nodes if isinstance(nodes, pd.DataFrame) else Path(nodes),
+    source = nodes if isinstance(nodes, pd.DataFrame) else Path(nodes)
+    found = read_nodes(
+        source,
         [measures] if isinstance(measures, str) else measures,
         [column for sheet in sheets for column in sheet.rows.columns],
     )
-    people = People(sheets, {subject for subject, _ in visits})
-    warnings += [*doubts(data), *people.warnings]
+    people = People(sheets, {subject for subject, _ in found.visits})
+    warnings = [*found.warnings, *doubts(found.data), *people.warnings]
     warnings += [f"Listed, but without results: {listed(people.absent)}."] * bool(people.absent)
-    return Tables(data, visits, people, tuple(warnings))
+    if isinstance(source, Path):
+        harmonized = bool(re.search(r"(?<!un)harmoni[sz]ed", source.name.lower()))
+    else:
+        harmonized = bool(source.attrs.get("harmonized"))
+    fields = vars(replace(found, warnings=tuple(warnings)))
+    return Tables(**fields, people=people, harmonized=harmonized)
