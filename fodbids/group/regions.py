@@ -221,6 +221,3 @@ def _agreement(first: Parcellation, second: Parcellation) -> Iterator[Row]:
             "log_count_correlation": correlation(np.log1p(a), np.log1p(b)),
             "edge_dice": 2 * np.count_nonzero(a * b) / joined if joined else np.nan,
         }
-
-
-Gathering = RegionalTables

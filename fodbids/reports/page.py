@@ -5,7 +5,6 @@ import io
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -17,18 +16,10 @@ from PIL import Image
 from fodbids import __version__
 from fodbids.io.derivatives import write_text
 from fodbids.kernels import cache_folder
+from fodbids.notices import Notice
 from fodbids.reports import charts, colours
 
 _MOST_PNG_PIXELS = 60_000
-
-
-@dataclass(frozen=True)
-class Notice:
-    """A warning at the top of a page. Grave ones mean that results are missing or wrong."""
-
-    about: str
-    text: str
-    grave: bool = False
 
 
 def write_page(path: Path, template: str, notices: Iterable[Notice], **values: Any) -> Path:

@@ -11,10 +11,11 @@ from pathlib import Path
 from fodbids.errors import InputError
 from fodbids.io.naming import recorded_runs, report_path
 from fodbids.io.stored import StoredRun
+from fodbids.notices import Notice
 from fodbids.reports.figures import RunFigures
 from fodbids.reports.images import RunImages
 from fodbids.reports.methods.references import cited
-from fodbids.reports.page import Notice, write_page
+from fodbids.reports.page import write_page
 from fodbids.reports.viewer.page import viewer_path, write_viewer
 from fodbids.verdict import GAUGES, Gauge, readings, verdict_of
 
