@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from fodbids.core.parallel import Workers
-from fodbids.group.study.afq import read_nodes
+from fodbids.group.study.tables import read_tables
 from fodbids.statistics.design import build_model
 from fodbids.statistics.formula import parse_formula
 from fodbids.statistics.inference import ALPHA, infer
@@ -60,7 +60,7 @@ def has_finding(name: str, values: np.ndarray, seed: int) -> bool:
 
 
 if __name__ == "__main__":
-    profiles = read_nodes(Path(sys.argv[1]), [sys.argv[2]])[0].values[:, 0]
+    profiles = read_tables(Path(sys.argv[1]), None, sys.argv[2]).data.values[:, 0]
     count = int(sys.argv[3]) if sys.argv[3:] else 1000
     for name in STUDIES:
         rate = np.mean([has_finding(name, profiles, seed) for seed in range(count)])

@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -13,16 +12,19 @@ from fodbids import console
 from fodbids.allocation import allocated_cpus
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
-from fodbids.group.study.afq import read_nodes
 from fodbids.group.study.analysis import PERMUTATIONS, Question, analyse
 from fodbids.group.study.methods import methods_text
-from fodbids.group.study.people import SUBJECT, People, Sheet, read_sheet, read_variables
-from fodbids.io.delimited import Rows, plain_name
+from fodbids.group.study.tables import read_tables
 from fodbids.statistics.formula import parse_formula
 from fodbids.statistics.inference import ALPHA
-from fodbids.statistics.variables import listed
+from fodbids.statistics.settings import MOST_PERMUTATIONS
 
 logger = logging.getLogger(__name__)
+
+_HARMONIZED = (
+    "These tables are harmonised, which makes p-values too small where the groups are unevenly "
+    "spread over the sites. Test the raw tables, and name the column of the sites as site."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,9 @@ def compare(
     formula: str,
     test: str | None = None,
     *,
+    site: str | None = None,
+    family: str | None = None,
+    multiscale: bool = False,
     reference: str | Mapping[str, str] | None = None,
     measures: str | Sequence[str] = (),
     permutations: int = PERMUTATIONS,
@@ -79,10 +84,19 @@ def compare(
         The variables, as in ``subjects.csv`` or ``participants.tsv``: a row for each subject, or
         with a ``sessionID`` column for each visit.
     formula : str
-        The model's terms, such as ``"group + age + sex"`` or ``"group * session"``.
+        The model's terms, such as ``"group + age + sex"`` or ``"group * session"``. Curves are
+        written ``age + I(age**2)`` or ``spline(age, 4)``.
     test : str, optional
         The term to test, by default the first. If it changes between a subject's sessions, it is
         tested within subjects.
+    site : str, optional
+        The column that names each scan's site or scanner. It becomes a covariate, people are
+        permuted within sites, and the sites may differ in their spread.
+    family : str, optional
+        The column that relatives share. Families are permuted as wholes and within themselves.
+    multiscale : bool, default False
+        Also test the profiles smoothed, and their means, in one family. Each node is reported at
+        the ``scale`` at which its evidence is strongest.
     reference : str or mapping, optional
         The level that others are compared with, as ``"control"`` or ``{"group": "control"}``.
         By default it is a level with a name such as control, or else the first in order.
@@ -120,43 +134,22 @@ def compare(
     >>> result.significant[["tract", "node", "contrast"]].to_dict("records")
     [{'tract': 'CST_L', 'node': 7, 'contrast': 'group: patient vs control'}]
     """
-    if permutations < 1 or seed < 0 or (nprocs or 1) < 1:
-        raise InputError("permutations and nprocs must be 1 or more, and seed 0 or more")
-    parsed = parse_formula(formula, test)
-    sheet = (
-        _as_sheet(subjects) if isinstance(subjects, pd.DataFrame) else read_sheet(Path(subjects))
-    )
-    data, visits = read_nodes(
-        nodes if isinstance(nodes, pd.DataFrame) else Path(nodes),
-        [measures] if isinstance(measures, str) else measures,
-        sheet.rows.columns,
-    )
-    people = People([sheet], {subject for subject, _ in visits})
-    if isinstance(reference, Mapping):
-        references = [f"{name}={level}" for name, level in reference.items()]
-    else:
-        references = [] if reference is None else [str(reference)]
-    variables = read_variables(parsed, people, visits, references, {})
-    question = Question(parsed, variables, data.sources, visits)
+    if not 1 <= permutations <= MOST_PERMUTATIONS:
+        raise InputError(f"permutations must be from 1 to {MOST_PERMUTATIONS:,}")
+    if seed < 0 or (nprocs or 1) < 1:
+        raise InputError("nprocs must be 1 or more, and seed 0 or more")
+    parsed = parse_formula(formula, test, site, family)
+    tables = read_tables(nodes, subjects, measures)
+    variables = tables.variables(parsed, reference)
+    question = Question(parsed, variables, tables.data.sources, tables.visits, multiscale)
     workers = Workers(nprocs or allocated_cpus(), console.progress("permuting"))
-    name = "profiles" if "node" in data.places else "bundles"
+    name = "profiles" if "node" in tables.data.places else "bundles"
     with threadpool_limits(1):
-        analysis = analyse(name, question, data, permutations, seed, workers)
+        analysis = analyse(name, question, tables.data, permutations, seed, workers)
     warnings = [text for variable in variables.values() for text in variable.warnings]
-    warnings += [f"Listed, but without results: {listed(people.absent)}."] * bool(people.absent)
-    warnings += analysis.warnings
+    warnings += [*tables.warnings, *analysis.warnings, *[_HARMONIZED] * tables.harmonized]
     for warning in warnings:
         logger.warning("%s", warning)
     return ComparisonResult(
         analysis.table(), analysis.family, methods_text([analysis]), (*warnings,)
     )
-
-
-def _as_sheet(table: pd.DataFrame) -> Sheet:
-    if plain_name(str(table.index.name)) in SUBJECT:
-        table = table.reset_index(allow_duplicates=True)
-    cells = table.astype(object).where(table.notna(), "").map(str).to_numpy().tolist()
-    rows = Rows([*map(str, table.columns)], dict(enumerate(cells, 2)), "")
-    if rows.place(SUBJECT) is None:
-        raise InputError("subjects: needs a column subjectID or participant_id")
-    return Sheet("subjects", rows)

@@ -1,7 +1,12 @@
 """The flags that compare groups of people."""
 
 from fodbids.cli.flags import FILE, FlagGroup, number
-from fodbids.statistics.settings import ANALYSES, LEAST_PERMUTATIONS, StatisticsSettings
+from fodbids.group.analyses.registry import ANALYSES
+from fodbids.statistics.settings import (
+    LEAST_PERMUTATIONS,
+    MOST_PERMUTATIONS,
+    StatisticsSettings,
+)
 
 
 def statistics_flags(add: FlagGroup) -> None:
@@ -14,6 +19,21 @@ def statistics_flags(add: FlagGroup) -> None:
         metavar="FORMULA",
     )
     add.value("--test", "statistics.test", str, "term to test (default: the first)", metavar="TERM")
+    add.value(
+        "--site",
+        "statistics.site",
+        str,
+        "variable that names the site, such as scanner; people are compared within sites",
+        metavar="COLUMN",
+    )
+    add.value(
+        "--family",
+        "statistics.family",
+        str,
+        "variable that relatives share; they are not taken as independent",
+        metavar="COLUMN",
+    )
+    add.switch("--multiscale", "statistics.multiscale", "test profiles at several smoothnesses")
     add.value(
         "--participants",
         "statistics.table",
@@ -30,7 +50,7 @@ def statistics_flags(add: FlagGroup) -> None:
     add.values(
         "--analyses",
         "statistics.analyses",
-        ANALYSES,
+        tuple(ANALYSES),
         f"any of {', '.join(ANALYSES)} (default: all that the runs have)",
         metavar="NAME",
     )
@@ -44,7 +64,7 @@ def statistics_flags(add: FlagGroup) -> None:
     add.value(
         "--permutations",
         "statistics.permutations",
-        number(int, LEAST_PERMUTATIONS, 10**6),
+        number(int, LEAST_PERMUTATIONS, MOST_PERMUTATIONS),
         "for family-wise p-values (default: 5000, and 1000 for maps)",
     )
     add.value(

@@ -5,21 +5,24 @@ if the tested term changes within subjects, their difference or slope. The same 
 to the design, so that the coefficients keep their meaning.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, product
 
 import numpy as np
 from scipy import linalg, sparse
 
 from fodbids.errors import InputError
-from fodbids.statistics.formula import Formula, Term, parts_of
+from fodbids.statistics.covariates import Covariates
+from fodbids.statistics.formula import Factor, Formula, Term, parts_of, variables_of
 from fodbids.statistics.variables import Variable, listed
 
 Visit = tuple[str, str]
 """A subject and a session, which is empty if there are none."""
 
 LEAST_SUBJECTS = 3  # in each tested group, and beyond the model's coefficients
+_LEAST_FAMILIES = 6
 _NEGLIGIBLE = 1e-7
 _DECISIVE = 0.5  # one subject's share of the information on the effect
 
@@ -33,6 +36,8 @@ class Design:
     contrasts : what each of the Q coefficients of `tested`, (N, Q), stands for.
     nuisance : (N, K) orthonormal columns that span the other terms.
     groups : (N,) the subjects' levels in the tested term; empty text if it has none.
+    sites, families : (N,) numbers from 0. Without sites all have 0, and without relatives each
+        has its own. Scans at several sites make a subject's site that combination.
     within : whether the values are changes within subjects.
     paired : whether the effect is that change itself, which no order of the subjects alters.
     pooling : (R, scans) joins the scans that the formula does not tell apart. Sessions count alike.
@@ -44,6 +49,8 @@ class Design:
     tested: np.ndarray
     nuisance: np.ndarray
     groups: np.ndarray
+    sites: np.ndarray
+    families: np.ndarray
     within: bool
     paired: bool
     pooling: sparse.csr_array
@@ -67,9 +74,11 @@ class Design:
 class Model:
     """The `designs` of a formula: one, or one for each later level of a term within subjects.
 
-    `used` marks the scans that have every variable, and `variables` are of those alone.
+    `used` marks the scans that have every variable, and `variables` are of those alone. The
+    `formula` lacks a site that all of them share.
     """
 
+    formula: Formula
     designs: tuple[Design, ...]
     used: np.ndarray
     variables: Mapping[str, Variable]
@@ -81,58 +90,97 @@ def build_model(
 ) -> Model:
     """The model of some scans. One that is singular or too small raises `InputError`."""
     used, warnings = _complete(formula, variables, visits)
-    own = {name: variables[name].take(used) for name in formula.variables}
-    scans = _Scans([*compress(visits, used)], own, used)
+    for name in formula.predictors:
+        if (alone := _unshared(formula, name, variables, visits, used)).any():
+            used &= ~alone
+            warnings.append(
+                f"Not every group has {name} {listed(variables[name].take(alone).levels)}, so "
+                f"those {alone.sum()} scans are left out."
+            )
+        if (alone.any() or name == formula.site) and not np.ptp(variables[name].values[used]):
+            formula = formula.without(name)
+    scans = _Scans(formula, variables, visits, used)
     _check_variables(formula, scans)
-    changing = tuple(name for name in formula.tested if scans.changes(name))
+    changing = tuple(text for text in formula.tested if scans.changes(Factor.of(text).variable))
     parts = range(scans.columns(changing).shape[1])
     designs = tuple(_design(formula, scans, changing, part) for part in parts)
     for design in designs:
         warnings += _doubts(formula, design, scans)
-    return Model(designs, used, own, tuple(dict.fromkeys(warnings)))
+    return Model(formula, designs, used, scans.variables, tuple(dict.fromkeys(warnings)))
 
 
 class _Scans:
-    """The scans' variables in R rows: one for a subject's scans that have the same values."""
+    """The used scans' variables in R rows: one for a subject's scans that have the same values."""
 
     def __init__(
-        self, visits: list[Visit], variables: dict[str, Variable], used: np.ndarray
+        self,
+        formula: Formula,
+        variables: Mapping[str, Variable],
+        visits: Sequence[Visit],
+        used: np.ndarray,
     ) -> None:
-        self.variables = variables
+        self.variables = {name: variables[name].take(used) for name in formula.predictors}
+        visits = [*compress(visits, used)]
         self.names, subject = np.unique([subject for subject, _ in visits], return_inverse=True)
         visit = np.unique(visits, axis=0, return_inverse=True)[1]
         values = [  # the runs of a session differ in figures such as motion
             v.values if v.levels else (np.bincount(visit, v.values) / np.bincount(visit))[visit]
-            for v in variables.values()
+            for v in self.variables.values()
         ]
         rows, row = np.unique(np.column_stack([subject, *values]), axis=0, return_inverse=True)
         self.subject = rows[:, 0].astype(int)
-        self.values = dict(zip(variables, rows[:, 1:].T, strict=True))
+        self.values = dict(zip(self.variables, rows[:, 1:].T, strict=True))
         marks = (1 / np.bincount(visit)[visit], (row, np.flatnonzero(used)))
         self.pooling = sparse.csr_array(marks, (len(rows), len(used)))
         self.rows = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(self.subject)) + 1)
+        self._pooled = {n: Variable(self.values[n], v.levels) for n, v in self.variables.items()}
+        self.covariates = Covariates.learn(replace(formula, dropped=()), self._pooled)
+        self.families = np.arange(len(self.names))
+        if formula.family:
+            self._join_relatives(formula.family, variables[formula.family].values[used], subject)
+
+    def _join_relatives(self, name: str, codes: np.ndarray, subject: np.ndarray) -> None:
+        """A subject without a value has no relatives."""
+        known = np.isfinite(codes)
+        given = len(self.names) + codes[known].astype(int)
+        self.families[subject[known]] = given
+        if len(torn := subject[known][self.families[subject[known]] != given]):
+            raise InputError(f"{self.names[torn[0]]} has more than one value of {name}")
 
     def changes(self, name: str) -> bool:
-        values = self.values[name]
-        return any(np.ptp(values[rows]) > _NEGLIGIBLE * values.std() for rows in self.rows)
+        steps = np.abs(np.diff(self.values[name]))[np.diff(self.subject) == 0]
+        return bool((steps > _NEGLIGIBLE * self.values[name].std()).any())
 
     def columns(self, term: Term) -> np.ndarray:
-        """(R, C), with the last variable's levels running fastest."""
-        columns = np.ones((len(self.subject), 1))
-        for name in term:
-            values, levels = self.values[name][:, None], self.variables[name].levels
-            own = values == np.arange(1, len(levels)) if levels else values - values.mean()
-            columns = (columns[:, :, None] * own[:, None]).reshape(len(columns), -1)
-        return columns
+        return self.covariates.columns(term, self._pooled)
 
-    def labels(self, term: Term) -> list[dict[str, str]]:
-        """What each variable is in each of the `columns`."""
 
-        def steps(name: str) -> list[str]:
-            levels = self.variables[name].levels
-            return [f"{name}: {level} vs {levels[0]}" for level in levels[1:]] or [name]
+def _unshared(
+    formula: Formula,
+    name: str,
+    variables: Mapping[str, Variable],
+    visits: Sequence[Visit],
+    used: np.ndarray,
+) -> np.ndarray:
+    """The scans at those levels of a covariate, such as a follow-up, that a tested group lacks.
 
-        return [dict(zip(term, each, strict=True)) for each in product(*map(steps, term))]
+    In a subject's mean, their effect could not be told from that of the group.
+    """
+    none, tested = np.zeros_like(used), variables_of(formula.tested)
+    if name in tested or not all(variables[each].levels for each in (name, *tested)):
+        return none
+    subject = np.unique([subject for subject, _ in visits], return_inverse=True)[1][used]
+    cells = np.column_stack([variables[each].values[used] for each in tested])
+    group, level = np.unique(cells, axis=0, return_inverse=True)[1], variables[name].values[used]
+    count = len({*subject})
+    changes = [len({*zip(subject, own, strict=True)}) > count for own in (group, level)]
+    shared = set.intersection(*({*level[group == each]} for each in range(group.max() + 1)))
+    if changes != [False, True] or not shared:
+        return none
+    # Whoever has no scan at a shared level is kept, as in a design without repeats.
+    own = np.isin(level, [*shared])
+    none[used] = ~own & np.isin(subject, subject[own])
+    return none
 
 
 def _complete(
@@ -143,11 +191,13 @@ def _complete(
         lacking = np.isnan(variables[name].values)
         if lacking.all():
             raise InputError(f"no scan has a value of {name}")
+        if name == formula.family:
+            continue
         if who := sorted({" ".join(visit).strip() for visit in compress(visits, lacking)}):
             warnings.append(f"Left out for having no value of {name}: {listed(who)}.")
         used &= ~lacking
     if not used.any():
-        raise InputError(f"no scan has a value of each of {', '.join(formula.variables)}")
+        raise InputError(f"no scan has a value of each of {', '.join(formula.predictors)}")
     return used, warnings
 
 
@@ -164,16 +214,18 @@ def _check_variables(formula: Formula, scans: _Scans) -> None:
                 f"({listed(variable.levels, 4)}); if it is a number, write it as one"
             )
     terms = sorted([*formula.nuisance, formula.tested], key=len)
+    widths = {text: len(coding.labels) for text, coding in scans.covariates.codings.items()}
+    size = 1 + sum(math.prod(widths[text] for text in term) for term in terms)
+    _require_subjects(len(scans.subject), size, spare=0)
     blocks = {term: scans.columns(term) for term in [(), *terms]}
-    _require_subjects(len(scans.subject), sum(b.shape[1] for b in blocks.values()), spare=0)
     for place, term in enumerate(terms):
         _require_own_effect(term, blocks[term], {t: blocks[t] for t in [(), *terms[:place]]})
 
 
 def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Design:
     weights, subjects = _weights(scans, changing, part)
-    wanted = scans.labels(changing)[part].items()
-    labels = scans.labels(formula.tested)
+    wanted = scans.covariates.labels(changing)[part].items()
+    labels = scans.covariates.labels(formula.tested)
     chosen = np.array([wanted <= label.items() for label in labels])
 
     def reduced(columns: np.ndarray) -> np.ndarray:
@@ -182,7 +234,17 @@ def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Desig
 
     tested = reduced(scans.columns(formula.tested)[:, chosen])
     others = {term: reduced(scans.columns(term)) for term in [(), *formula.nuisance]}
+    sites, paired = _sites(formula, scans, subjects), changing == formula.tested
+    if formula.site and changing and not paired and formula.site not in formula.tested:
+        change = reduced(scans.columns(changing)[:, [part]])  # each site may drift in its own way
+        others[formula.site, *changing] = change * (sites[:, None] == np.unique(sites))
     nuisance = _span(np.hstack(list(others.values())))
+    families = np.unique(scans.families[subjects], return_inverse=True)[1]
+    if formula.family and families.max() + 1 < _LEAST_FAMILIES:
+        raise InputError(
+            f"the design is too small: {formula.family} names {families.max() + 1} families, but "
+            f"{_LEAST_FAMILIES} are needed; if it names sites, use --site"
+        )
     try:
         _require_subjects(len(subjects), nuisance.shape[1] + tested.shape[1], LEAST_SUBJECTS)
         groups = _groups(scans, [n for n in formula.tested if n not in changing], subjects)
@@ -201,16 +263,25 @@ def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Desig
         tested,
         nuisance,
         groups,
+        sites,
+        families,
         bool(changing),
-        changing == formula.tested,
+        paired,
         scans.pooling,
         weights,
     )
 
 
+def _sites(formula: Formula, scans: _Scans, subjects: list[int]) -> np.ndarray:
+    if not formula.site:
+        return np.zeros(len(subjects), int)
+    visited = [str(np.unique(scans.values[formula.site][scans.rows[each]])) for each in subjects]
+    return np.unique(visited, return_inverse=True)[1]
+
+
 def _groups(scans: _Scans, names: Sequence[str], subjects: list[int]) -> np.ndarray:
     """Some subjects' levels in variables that do not change. A small group is refused."""
-    levels = {name: own for name in names if (own := scans.variables[name].levels)}
+    levels = {name: own for name in names if (own := scans.covariates.codings[name].levels)}
     firsts = [scans.rows[subject][0] for subject in subjects]
     groups = np.array(
         [" ".join(own[int(scans.values[n][row])] for n, own in levels.items()) for row in firsts]

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from fodbids.errors import InputError
 
-ANALYSES = ("profiles", "bundles", "regions", "edges", "maps")
-LEAST_PERMUTATIONS = 100
+LEAST_PERMUTATIONS, MOST_PERMUTATIONS = 100, 10**6
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,8 @@ class StatisticsSettings:
     test : the term that is tested; None for the formula's first.
     table : the participants' variables, in place of the dataset's own tables.
     references : reference levels, each as `LEVEL` or `VARIABLE=LEVEL`.
+    site, family : the variables that name each scan's site, and each subject's family.
+    multiscale : whether profiles are tested at several scales.
     analyses, measures : empty for all that the runs have.
     smoothing : full width at half maximum for images, in mm.
     """
@@ -31,9 +32,16 @@ class StatisticsSettings:
     permutations: int | None = None
     smoothing: float = 5.0
     fixels: bool = False
+    site: str | None = None
+    family: str | None = None
+    multiscale: bool = False
 
     def __post_init__(self) -> None:
-        if self.formula is None and (self.test or self.references or self.analyses):
-            raise InputError(
-                "--test, --reference-level and --analyses need a --formula, such as 'group + age'"
-            )
+        given = {
+            "--test": self.test,
+            "--reference-level": self.references,
+            "--family": self.family,
+            "--multiscale": self.multiscale,
+        }
+        if self.formula is None and (flag := next(filter(given.get, given), None)):
+            raise InputError(f"{flag} needs a --formula, such as 'group + age'")

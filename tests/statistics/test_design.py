@@ -36,7 +36,7 @@ def test_a_formula_runs_no_code(tmp_path, text):
     ("text", "test", "cause"),
     [
         ("fa ~ group", None, "Leave out the measure"),
-        ("age**2", None, "column of its own"),
+        ("log(age)", None, "column of its own"),
         ("0 + group", None, "has '0'"),
         ("group +", None, "is not like"),
         ("group age", None, "is not like"),

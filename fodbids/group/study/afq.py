@@ -1,7 +1,7 @@
 """Profiles as `nodes.csv` and `subjects.csv`, the tables of AFQ-Insight and tractable."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,7 +10,6 @@ import pandas as pd
 
 from fodbids.errors import InputError
 from fodbids.group.measurements import Measurements, bundle_names, mean_by, visit_of
-from fodbids.group.study import nodes
 from fodbids.group.study.people import People
 from fodbids.io.derivatives import write_json, write_text
 from fodbids.io.tsv import cell_text, write_blocks
@@ -70,11 +69,3 @@ def _tidy(name: str, people: People, visits: Sequence[Visit]) -> Sequence[object
     # Signs and numbers alone, as in the genotype -/-, can run nothing in a spreadsheet.
     levels = [own if re.fullmatch(r"[-+/\d.,]+", own) else cell_text(own) for own in groups.levels]
     return [None if np.isnan(value) else levels[int(value)] for value in groups.values]
-
-
-def read_nodes(
-    given: Path | pd.DataFrame, measures: Sequence[str] = (), variables: Collection[str] = ()
-) -> tuple[Measurements, list[Visit]]:
-    """A long table, without its warnings."""
-    found = nodes.read_nodes(given, measures, variables)
-    return found.data, found.visits

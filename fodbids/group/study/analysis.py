@@ -1,13 +1,15 @@
 """Test one kind of measurement, and describe the result."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from fodbids.core.parallel import Workers
+from fodbids.group.analyses.registry import ANALYSES
 from fodbids.group.measurements import Measurements
+from fodbids.group.study.checks import mirrored_findings
 from fodbids.group.study.confounds import differences
 from fodbids.statistics.design import Model, Visit, build_model
 from fodbids.statistics.formula import Formula
@@ -30,30 +32,28 @@ COLUMNS = {
     "p_fdr": "Adjusted for the false discovery rate in this table",
     "p_fwe": "Adjusted for the family-wise error in this table, by permutation",
 }
-_PLACES = {
-    "profiles": "nodes of all bundles",
-    "bundles": "whole bundles",
-    "regions": "regions",
-    "edges": "connectome edges",
-    "maps": "voxels",
-}
 
 
 @dataclass(frozen=True)
 class Question:
-    """A formula, and the variables of the scans that have these `sources` and `visits`."""
+    """A formula, and the variables of the scans that have these `sources` and `visits`.
+
+    The formula names the site and the family. `multiscale` bears only on profiles.
+    """
 
     formula: Formula
     variables: Mapping[str, Variable]
     sources: Sequence[str]
     visits: Sequence[Visit]
+    multiscale: bool = False
 
     def of(self, sources: Sequence[str]) -> "Question":
         """The same for some of the scans."""
         places = {source: place for place, source in enumerate(self.sources)}
         kept = [places[source] for source in sources]
         variables = {n: Variable(v.values[kept], v.levels) for n, v in self.variables.items()}
-        return Question(self.formula, variables, sources, [self.visits[k] for k in kept])
+        visits = [self.visits[k] for k in kept]
+        return replace(self, variables=variables, sources=sources, visits=visits)
 
     def model(self) -> Model:
         """Raises `InputError` if it cannot be answered."""
@@ -81,7 +81,7 @@ class Analysis:
     def family(self) -> str:
         """What the adjusted p-values allow for."""
         made = sum(int(np.isfinite(e.columns["p"]).sum()) for e in self.inference.effects)
-        where = f"{len(self.data.places):,} {_PLACES[self.name]}"
+        where = f"{len(self.data.places):,} {ANALYSES[self.name].places}"
         return f"{made:,} tests: {', '.join(self.data.measures)} in {where}"
 
     def table(self) -> pd.DataFrame:
@@ -109,4 +109,5 @@ def analyse(
     uneven = differences(question.formula, model, question.visits, gaps)
     warnings = [*model.warnings, *inference.warnings]
     warnings += [f"{text} Those who remain may not be typical." for text in uneven.values()]
+    warnings += [text for e in inference.effects for text in mirrored_findings(data, e.columns)]
     return Analysis(name, question, model, data, inference, permutations, warnings)

@@ -201,10 +201,11 @@ def _without_variables(question: Question) -> Iterator[Omission]:
     model = question.model()
     tested = {subject for design in model.designs for subject in design.subjects}
     for scan, (source, visit) in enumerate(zip(question.sources, question.visits, strict=True)):
-        if absent := [
-            name for name, own in question.variables.items() if np.isnan(own.values[scan])
-        ]:
+        own = {name: question.variables[name].values for name in question.formula.predictors}
+        if absent := [name for name in own if np.isnan(own[name][scan])]:
             yield Omission(source, f"having no value of {listed(absent)}")
+        elif not model.used[scan]:
+            yield Omission(source, "being of a session or level that not every group has")
         elif visit[0] not in tested:
             yield Omission(source, "having no session to be compared with")
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from fodbids.statistics.design import Model, Visit, build_model
-from fodbids.statistics.formula import Formula
+from fodbids.statistics.formula import Formula, variables_of
 from fodbids.statistics.inference import ALPHA
 from fodbids.statistics.linear import estimate
 
@@ -18,7 +18,7 @@ _GREAT_SHARE = 0.3  # of the variance: in a small study this matters though p is
 def group_labels(formula: Formula, model: Model) -> np.ndarray:
     """Each used scan's levels in the tested term. A number is split at its median."""
     parts = []
-    for name in formula.tested:
+    for name in variables_of(formula.tested):
         values, levels = model.variables[name].values, model.variables[name].levels
         if not levels:
             middle = min(np.median(values), values[values < values.max()].max())

@@ -16,14 +16,14 @@ CLUSTERS = (
 )
 
 
-def methods_text(analyses: Sequence[Analysis], model: str = "", smoothing: float = 0) -> str:
+def methods_text(analyses: Sequence[Analysis], model: str = "") -> str:
     """What was done, for a paper."""
     first = analyses[0]
     formula, design = first.question.formula, first.model.designs[0]
     terms = " + ".join(":".join(term) for term in (formula.tested, *formula.nuisance))
     sentences = [
         f"With fodbids {__version__}, each measure was fitted by least squares to {terms}, in the "
-        f"subjects who had a value of it, and {formula.test} was tested on both sides."
+        f"subjects who had a value of it, and {formula.test} was tested, two-sided."
     ]
     if references := [
         f"{v.levels[0]} for {n}" for n, v in first.model.variables.items() if v.levels
@@ -42,7 +42,7 @@ def methods_text(analyses: Sequence[Analysis], model: str = "", smoothing: float
             "scaled to the brightness of grey matter."
         )
     sentences.append(PROCEDURE)
-    sentences += [_family(analysis, smoothing) for analysis in analyses]
+    sentences += [_family(analysis) for analysis in analyses]
     if len(first.model.designs) > 1:
         sentences.append("Bonferroni's method allowed for the several changes that were tested.")
     if len(design.contrasts) > 1:
@@ -50,7 +50,7 @@ def methods_text(analyses: Sequence[Analysis], model: str = "", smoothing: float
     return " ".join(sentences)
 
 
-def _family(analysis: Analysis, smoothing: float) -> str:
+def _family(analysis: Analysis) -> str:
     found = analysis.inference
     ways = " and as many ".join(["permutations"] * found.shuffled + ["sign flips"] * found.flipped)
     text = (
@@ -59,6 +59,4 @@ def _family(analysis: Analysis, smoothing: float) -> str:
     )
     if found.shuffled and found.flipped:
         text += " The greater of their two p-values was kept, to allow for unequal variances."
-    if analysis.name == "maps":
-        text += f" Maps were smoothed by {smoothing:g} mm FWHM. {CLUSTERS}"
     return text

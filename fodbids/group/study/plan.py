@@ -86,11 +86,11 @@ def plan_study(settings: Settings, cohort: Cohort) -> Study:
     _require_measures(asked.measures if kinds else (), kinds)
     if not compares or asked.formula is None:
         return study
-    formula = parse_formula(asked.formula, asked.test)
+    formula = parse_formula(asked.formula, asked.test, asked.site, asked.family)
     variables = read_variables(
         formula, cohort.people, cohort.visits, asked.references, cohort.figures
     )
-    question = Question(formula, variables, cohort.sources, cohort.visits)
+    question = Question(formula, variables, cohort.sources, cohort.visits, asked.multiscale)
     parts = {part for name in kinds for part in ANALYSES[name].rests_on} | {"Fit"}
     figures = {name: cohort.figures[name] for name in _FIGURES}
     if "Connectomes" in parts:
