@@ -65,6 +65,11 @@ def table_of(image: Path) -> Path:
     return image.with_name(re.sub(r"\.(nii(\.gz)?|mg[zh])$", "", image.name) + ".tsv")
 
 
+def weights_of(tractogram: Path) -> Path:
+    """The text file that has a weight for each of its streamlines."""
+    return tractogram.with_name(tractogram.name.rpartition("_")[0] + "_weights.txt")
+
+
 def read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """A 3D int32 label image and its affine. NaN, which some tools write for none, becomes 0."""
     image = open_volume(path)

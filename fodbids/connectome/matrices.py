@@ -34,10 +34,14 @@ def streamline_means(
 class Connectome:
     """Running sums over the streamlines that join each pair of an atlas's regions.
 
-    An end belongs to the region of the nearest labelled voxel centre within `radius`.
+    An end belongs to the region of the nearest labelled voxel centre within `radius`. If it is to
+    be `weighted`, each streamline's pair of regions is kept until the weights are known.
     """
 
-    def __init__(self, labels: np.ndarray, affine: np.ndarray, indices: Sequence[int]) -> None:
+    def __init__(
+        self, labels: np.ndarray, affine: np.ndarray, indices: Sequence[int], weighted: bool = False
+    ) -> None:
+        self._pairs = [np.empty((2, 0), np.int32)] if weighted else []
         self.radius, self.streamlines = search_radius(affine), 0
         self._rows, self._affine = np.ascontiguousarray(rows_of(labels, indices)), affine
         # Row 0 gathers the ends that have no region.
@@ -50,17 +54,28 @@ class Connectome:
         ends = points[np.concatenate([after - lengths, after - 1])].astype(np.float64)
         voxels = apply_affine(np.linalg.inv(self._affine), ends)
         found = _nearest(self._rows, voxel_sizes(self._affine), voxels, self.radius)
-        pairs = tuple(np.sort(found.reshape(2, -1), axis=0))
+        pairs = np.sort(found.reshape(2, -1), axis=0)
         for total, values in ((self._counts, 1), (self._sums[0], mm), (self._sums[1], fa)):
-            np.add.at(total, pairs, values)
+            np.add.at(total, tuple(pairs), values)
+        if self._pairs:
+            self._pairs.append(pairs)
         self.streamlines += len(lengths)
 
-    def matrices(self) -> dict[str, np.ndarray]:
-        """Symmetric `count`, and mean `length` and `fa`, which are 0 where the count is."""
-        count, length, fa = (
-            upper[1:, 1:] + np.triu(upper[1:, 1:], 1).T for upper in (self._counts, *self._sums)
-        )
-        return {"count": count, "length": length / count.clip(1), "fa": fa / count.clip(1)}
+    def matrices(self, weights: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Symmetric `count`, and mean `length` and `fa`, which are 0 where the count is.
+
+        With the (S,) `weights` of all streamlines, there are their sums too, as `weighted`.
+        """
+        count, length, fa = map(_symmetric, (self._counts, *self._sums))
+        found = {"count": count, "length": length / count.clip(1), "fa": fa / count.clip(1)}
+        if weights is not None:
+            np.add.at(total := np.zeros(self._counts.shape), tuple(np.hstack(self._pairs)), weights)
+            found["weighted"] = _symmetric(total)
+        return found
+
+
+def _symmetric(upper: np.ndarray) -> np.ndarray:
+    return upper[1:, 1:] + np.triu(upper[1:, 1:], 1).T
 
 
 @njit(cache=True, nogil=True)

@@ -72,17 +72,25 @@ def write_regional_means(
 class CountedAtlas:
     """An image that `write_labels` wrote, and the connectome that is summed over its regions."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, weighted: bool = False) -> None:
         self.label = entities(path.name)["seg"]
         self._regions = files.read_regions(files.table_of(path))
-        self.connectome = Connectome(*files.read_labels(path), list(self._regions))
+        self.connectome = Connectome(*files.read_labels(path), list(self._regions), weighted)
 
-    def write(self, run: RunNames, model: str, method: str, tractogram: Path) -> list[Path]:
+    def write(
+        self,
+        run: RunNames,
+        model: str,
+        method: str,
+        tractogram: Path,
+        weights: np.ndarray | None = None,
+    ) -> list[Path]:
         """Write each matrix with its sidecar, and return the matrices' paths."""
         names, here, paths = files.AtlasNames(run, self.label), {"": run.output_dir}, []
-        for measure, matrix in self.connectome.matrices().items():
+        further = {"fa": [run.tensor_map("fa")], "weighted": [files.weights_of(tractogram)]}
+        for measure, matrix in self.connectome.matrices(weights).items():
             units = describe(measure).unit
-            sources = [tractogram, names.labels, *([run.tensor_map("fa")] * (measure == "fa"))]
+            sources = [tractogram, names.labels, *further.get(measure, ())]
             sidecar = {
                 "RelationshipMeasure": measure,
                 "MeasureDescription": files.edge_description(measure),

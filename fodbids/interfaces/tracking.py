@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
+from fodbids.connectome.files import weights_of
 from fodbids.connectome.matrices import streamline_means
 from fodbids.connectome.outputs import CountedAtlas
 from fodbids.core.parallel import Workers
@@ -16,12 +17,16 @@ from fodbids.interfaces.fitted import FitInputSpec, FitStep
 from fodbids.io.derivatives import bids_uri, write_json
 from fodbids.io.naming import RunNames, sidecar_of
 from fodbids.io.sidecars import tractogram_sidecar
-from fodbids.io.tractograms import ReferenceGrid, write_tractograms
+from fodbids.io.tractograms import ReferenceGrid, write_tractograms, write_weights
 from fodbids.settings import TrackSettings
 from fodbids.tractography.tissues import TISSUES
 from fodbids.tractography.whole_brain import Tractography
 
 _Batch = tuple[np.ndarray, np.ndarray]
+_WEIGHTS: dict[str, Any] = {
+    "Description": "For each streamline, the cross-section of the fibres that it stands for",
+    "Units": "mm^2",
+}
 
 
 class _TrackInputSpec(FitInputSpec):
@@ -33,11 +38,11 @@ class _TrackInputSpec(FitInputSpec):
 
 class _TrackOutputSpec(StepOutputSpec):
     tractogram_files = traits.List(File(exists=True), desc="one per format")
-    matrix_files = traits.List(File(exists=True), desc="count, length and FA of each atlas")
+    matrix_files = traits.List(File(exists=True), desc="every measure of each atlas")
 
 
 class Track(FitStep):
-    """Write one tractogram in every format asked for, and each atlas's connectivity matrices."""
+    """Write one tractogram in every format asked for, any weights, and each atlas's matrices."""
 
     input_spec = _TrackInputSpec
     output_spec = _TrackOutputSpec
@@ -47,7 +52,9 @@ class Track(FitStep):
         tracks = Tractography(
             fit.sh, fit.peaks, fit.mask, fit.affine, fit.maps, settings, self.inputs.seed, workers
         )
-        atlases = [CountedAtlas(Path(path)) for path in self.inputs.label_files or ()]
+        atlases = [
+            CountedAtlas(Path(path), settings.weights) for path in self.inputs.label_files or ()
+        ]
         batches: Iterable[_Batch] = tracks.batches(workers)
         if atlases:
             batches = _counted(batches, atlases, self.volume("fa_file", fit), fit.affine)
@@ -57,15 +64,26 @@ class Track(FitStep):
 
         counts = {"Count": written, "DroppedOutsideImage": dropped, "RandomSeed": self.inputs.seed}
         write_json(sidecar_of(paths[0]), self._sidecar(names, fit, tracks) | counts)
+        weights, weighted = None, []
+        if tracks.weights:
+            if dropped:  # The tracker keeps to the mask, so this would be a fault in it.
+                raise RuntimeError("streamlines left the image, and no longer match their weights")
+            weights, weighted = tracks.weights.values, [weights_of(paths[0])]
+            write_weights(weighted[0], weights, paths)
+            sources = [paths[0], *(names.dwimap(model, param) for param in ("fod", "bias"))]
+            about = {"Sources": [bids_uri(path, {"": names.output_dir}) for path in sources]}
+            write_json(sidecar_of(weighted[0]), _WEIGHTS | tracks.weights.facts | about)
         matrices = [
-            path for a in atlases for path in a.write(names, model, settings.method, paths[0])
+            path
+            for atlas in atlases
+            for path in atlas.write(names, model, settings.method, paths[0], weights)
         ]
         facts, warnings = tracks.facts, tracks.warnings
         if atlases:
             facts["Connectomes"] = {atlas.label: atlas.facts for atlas in atlases}
             warnings += tuple(warning for atlas in atlases for warning in atlas.warnings)
         return Product(
-            [*paths, *matrices, *map(sidecar_of, [paths[0], *matrices])],
+            [*paths, *weighted, *matrices, *map(sidecar_of, [paths[0], *weighted, *matrices])],
             {"Streamlines": written, "Tracking": facts},
             warnings,
             outputs={"tractogram_files": paths, "matrix_files": matrices},

@@ -74,6 +74,17 @@ def write_tractograms(
     return written, dropped
 
 
+def write_weights(path: Path, weights: np.ndarray, tractograms: Sequence[Path]) -> None:
+    """Write (S,) weights as MRtrix3 reads them, and add them to any TRX among the `tractograms`."""
+    with replacing(path) as unfinished:
+        np.savetxt(unfinished, weights, "%.9g")
+    for trx in (each for each in tractograms if each.suffix == ".trx"):
+        with zipfile.ZipFile(trx, "a") as archive:
+            archive.writestr(
+                zipfile.ZipInfo("dps/weights.float32"), weights.astype("<f4").tobytes()
+            )
+
+
 def _stays_inside(points: np.ndarray, lengths: np.ndarray, grid: ReferenceGrid) -> np.ndarray:
     """(S,) True on streamlines whose points all lie in a voxel."""
     inverse = np.linalg.inv(grid.affine).astype(np.float32)

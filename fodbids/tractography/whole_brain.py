@@ -12,6 +12,7 @@ from fodbids.tractography.seeding import evened, seed_odds
 from fodbids.tractography.stepping import IN_FLUID, IN_WHITE, KEPT, RETRIED, TOO_LONG, TOO_SHORT
 from fodbids.tractography.tissues import WHITE, find_tissues
 from fodbids.tractography.tracking import Rules, Tracker, default_rules
+from fodbids.tractography.weights import WeightFit, Weights
 
 _DROPPED = {"TooShort": TOO_SHORT, "TooLong": TOO_LONG, "Fluid": IN_FLUID, "WhiteMatter": IN_WHITE}
 _LEAST_PASSING = 0.2  # of the streamlines that the tissue rules judge
@@ -21,7 +22,8 @@ _LEAST_KEPT = 0.02  # of all seeds
 class Tractography:
     """Streamlines through (V, C) fODFs, under tissue rules if the model's `maps` allow them.
 
-    `rules`, `facts` and `warnings` describe the tractogram once `batches` is exhausted.
+    `rules`, `facts`, `warnings` and any `weights` describe the tractogram once `batches` is
+    exhausted. Weights need the model's `bias`, which makes its fODFs comparable between people.
     """
 
     def __init__(
@@ -41,6 +43,10 @@ class Tractography:
             lambda: find_tissues(sh, mask, affine, maps) if settings.tissue_rules else None,
             lambda: Tracker(sh, peaks, mask, affine, settings.method, self._plain),
         )
+        self.weights: Weights | None = None
+        self._weighing = None
+        if settings.weights and "bias" in maps:
+            self._weighing = WeightFit(sh / maps["bias"][:, None], peaks, mask, affine)
 
     @property
     def rules(self) -> Rules:
@@ -54,7 +60,12 @@ class Tractography:
             self._tracker.tissues, self._tracker.rules = None, self._plain
             odds = seed_odds(self._peaks, self.rules.cutoff, None)
         batches = self._tracker.batches(odds, self._settings.count, self._seed, workers)
-        yield from workers.ahead(batches)
+        for batch in workers.ahead(batches):
+            if self._weighing:
+                self._weighing.add(*batch)
+            yield batch
+        if self._weighing:
+            self.weights = self._weighing.solve()
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -68,6 +79,7 @@ class Tractography:
             "Kept": fates[KEPT] + fates[RETRIED],
             "Retried": fates[RETRIED],
             "Dropped": {name: fates[fate] for name, fate in _DROPPED.items()},
+            **({"Weights": self.weights.facts} if self.weights else {}),
         }
 
     @property
@@ -85,6 +97,11 @@ class Tractography:
                 f"Only {facts['Kept']} of {self._settings.count} streamlines were found: few fODFs "
                 f"reach --tracking-cutoff {self.rules.cutoff:g}, or the mask is too small to "
                 "track in."
+            )
+        if self._settings.weights and not self._weighing:
+            found.append(
+                "The streamlines have no weights, as this model's fODFs do not measure the amount "
+                "of fibres. Those of deep, csd and msmt do."
             )
         return tuple(found)
 

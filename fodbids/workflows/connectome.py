@@ -30,6 +30,7 @@ def init_connectome_wf(
     tracking_cutoff: float = TrackSettings.cutoff,
     tract_formats: Sequence[str] = TrackSettings.formats,
     tissue_rules: bool = TrackSettings.tissue_rules,
+    streamline_weights: bool = TrackSettings.weights,
     seed: int = 0,
     registered: Sequence[str] = (),
     stem: str = "",
@@ -60,6 +61,8 @@ def init_connectome_wf(
         Any of ``tck``, ``trk`` and ``trx``.
     tissue_rules : bool
         Whether streamlines must end in grey matter, if the model has tissue maps.
+    streamline_weights : bool
+        Whether each streamline gets a weight, as with ``--streamline-weights``.
     seed : int
         For every random draw.
     registered : sequence of str
@@ -83,7 +86,8 @@ def init_connectome_wf(
         ``lesion_file``, and ``transform_file`` if `aligned`.
 
         Its ``outputnode`` gives ``label_files``, one for each atlas that could be placed;
-        ``tractogram_files``; ``matrix_files`` of count, length and FA; and ``table_files``.
+        ``tractogram_files``; ``matrix_files`` of count, length, FA and any weights; and
+        ``table_files``.
 
     Raises
     ------
@@ -104,8 +108,9 @@ def init_connectome_wf(
     anat = Path(anat).absolute() if anat else None
     chosen = _find(atlases, anat)
     models = list(dict.fromkeys([models] if isinstance(models, str) else models))
+    formats = tuple(tract_formats)
     rules = TrackSettings(
-        tracking, streamlines, tracking_cutoff, tuple(tract_formats), tissue_rules
+        tracking, streamlines, tracking_cutoff, formats, tissue_rules, streamline_weights
     )
     workflow = Workflow(name)
     inputnode = fields_node(

@@ -34,6 +34,7 @@ def init_fod_wf(
     tracking_cutoff: float = TrackSettings.cutoff,
     tract_formats: Sequence[str] = TrackSettings.formats,
     tissue_rules: bool = TrackSettings.tissue_rules,
+    streamline_weights: bool = TrackSettings.weights,
     seed: int = 0,
     omp_nthreads: int = 1,
     **reading: Unpack[Reading],
@@ -68,6 +69,8 @@ def init_fod_wf(
         Any of ``tck``, ``trk`` and ``trx``.
     tissue_rules : bool
         Whether a model's tissue maps, if it has any, decide where streamlines end.
+    streamline_weights : bool
+        Whether each streamline gets a weight, as with ``--streamline-weights``.
     seed : int
         For every random draw.
     omp_nthreads : int
@@ -99,8 +102,9 @@ def init_fod_wf(
     for model in (*models, *(model_files or ())):
         require_choice("model", model, models if model in MODELS else MODELS)
     peaks = PeakSettings(peak_method, peak_count, peak_threshold)
+    formats = tuple(tract_formats)
     rules = TrackSettings(
-        tracking, streamlines, tracking_cutoff, tuple(tract_formats), tissue_rules
+        tracking, streamlines, tracking_cutoff, formats, tissue_rules, streamline_weights
     )
 
     workflow = Workflow(name)
