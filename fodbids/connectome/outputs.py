@@ -11,7 +11,7 @@ from fodbids import __version__
 from fodbids.connectome import files
 from fodbids.connectome.matrices import Connectome
 from fodbids.connectome.regions import region_columns, region_table
-from fodbids.io.derivatives import bids_uri, write_json
+from fodbids.io.derivatives import bids_uri, read_json_or_empty, write_json
 from fodbids.io.images import save_image
 from fodbids.io.naming import RunNames, entities, sidecar_of, spatial_fields, xform_code
 from fodbids.io.tsv import write_tsv
@@ -67,6 +67,19 @@ def write_regional_means(
     rows = region_table(labels[mask], regions, maps, float(abs(np.linalg.det(affine))))
     sources = [bids_uri(names.labels, {"": run.output_dir}), *sources]
     return write_stats(names.stats(model), rows, sources)
+
+
+def add_regional_means(
+    names: files.AtlasNames, model: str, mask: np.ndarray, maps: Mapping[str, np.ndarray]
+) -> None:
+    """Write a stored table again with the means of (V,) `maps`, in place of any added before."""
+    path, labels = names.stats(model), files.read_labels(names.labels)[0]
+    added = region_table(labels[mask], files.read_regions(names.regions), maps, 0)
+    rows = [
+        {name: row.get(name) for name in region_columns()} | {name: more[name] for name in maps}
+        for row, more in zip(files.read_stats(path), added, strict=True)
+    ]
+    write_stats(path, rows, read_json_or_empty(sidecar_of(path)).get("Sources", ()))
 
 
 class CountedAtlas:
