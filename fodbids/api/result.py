@@ -100,6 +100,7 @@ class FitResult:
         *,
         cutoff: float = TrackSettings.cutoff,
         tissue_rules: bool = TrackSettings.tissue_rules,
+        weights: bool = TrackSettings.weights,
         seed: int = 0,
     ) -> StatefulTractogram:
         """Trace whole-brain streamlines, as the command does.
@@ -114,13 +115,15 @@ class FitResult:
             The fODF amplitude at which a streamline stops.
         tissue_rules : bool
             Whether the model's tissue maps, if it has any, decide where streamlines end.
+        weights : bool
+            Whether to fit a weight for each streamline, as ``--streamline-weights`` does.
         seed : int
             For every random draw.
 
         Returns
         -------
         dipy.io.stateful_tractogram.StatefulTractogram
-            In RAS+ millimetres.
+            In RAS+ millimetres. Any weights are its ``data_per_streamline["weights"]``.
 
         Examples
         --------
@@ -135,13 +138,15 @@ class FitResult:
         from fodbids.tractography.whole_brain import Tractography
 
         require_choice("method", method, [name for name in TRACKERS if name != "none"])
-        fit, rules = self._fitted, TrackSettings(method, streamlines, cutoff, (), tissue_rules)
+        fit = self._fitted
+        rules = TrackSettings(method, streamlines, cutoff, (), tissue_rules, weights)
         tracts = Tractography(fit.sh, fit.peaks, fit.mask, fit.affine, fit.maps, rules, seed)
         with threadpool_limits(1):
             lines = nib.streamlines.ArraySequence(_split(tracts.batches(self._workers)))
         for warning in tracts.warnings:
             logger.warning("%s", warning)
-        return StatefulTractogram(lines, self.mask, Space.RASMM)
+        data = {"weights": tracts.weights.values} if tracts.weights else None
+        return StatefulTractogram(lines, self.mask, Space.RASMM, data_per_streamline=data)
 
     def bundles(
         self,

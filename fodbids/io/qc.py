@@ -62,10 +62,12 @@ class Record:
         """Delete the files listed `before` that no longer match those written `now`.
 
         If the fit is `still_valid`, only other formats of a rewritten tractogram go, as they
-        share its sidecar, and named bundles that a rewritten table no longer has. Returns the
-        names that stay.
+        share its sidecar, its earlier weights, and named bundles that a rewritten table no longer
+        has. Returns the names that stay.
         """
         rewritten = {name.partition(".")[0] for name in now}
+        for made, weighted in (("_tractogram", "_weights"), ("_meas-count", "_meas-weighted")):
+            rewritten |= {stem.replace(made, weighted) for stem in rewritten}
         if any("_desc-bundles_" in name for name in now):
             rewritten |= {name.partition(".")[0] for name in before if "_tract-" in name}
         kept = []

@@ -39,7 +39,7 @@ MODELS = MappingProxyType(
         "dki": Model("kurtosis:Kurtosis", "diffusion kurtosis imaging", 1500, 3000),
         "noddi": Model(
             "noddi:Noddi",
-            "neurite orientation dispersion and density imaging (NODDI)",
+            "neurite orientation dispersion and density imaging",
             1500,
             settings=("neurite_diffusivity", "water_diffusivity"),
         ),

@@ -238,6 +238,7 @@ def _tracking(task: Task) -> dict[str, Any]:
         "tracking_cutoff": tracking.cutoff,
         "tract_formats": tracking.formats,
         "tissue_rules": tracking.tissue_rules,
+        "streamline_weights": tracking.weights,
     }
 
 

@@ -6,14 +6,18 @@ from pathlib import Path
 
 from fodbids.estimators.registry import MODELS
 from fodbids.group.study.methods import CLUSTERS, PROCEDURE
+from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.reports.methods.references import REFERENCES, cited
 from fodbids.reports.methods.text import describe_model, describe_scan
-from fodbids.settings import CorrectionSettings, Settings
+from fodbids.settings import CorrectionSettings, Settings, TrackSettings
 
 
 def test_every_citation_has_a_reference_and_every_reference_is_cited():
     settings = Settings(Path(), Path(), output_spaces=("MNI",), atlases=("A",), bundles=())
     settings = replace(settings, correction=CorrectionSettings(denoise="mppca", unring="gibbs"))
+    settings = replace(
+        settings, microstructure=MicrostructureSettings(()), tracking=TrackSettings(weights=True)
+    )
     models = [describe_model(settings, model, own_weights=False) for model in MODELS]
     text = " ".join([describe_scan(settings, False), *models, PROCEDURE, CLUSTERS])
     for citation in re.findall(r"[\w-]+ (?:et al\.|and \w+) \(?\d{4}", text):

@@ -122,6 +122,15 @@ Gorgolewski, K.; Burns, C. D.; Madison, C.; others
 Nipype: a flexible, lightweight and extensible neuroimaging data processing framework in Python
 Frontiers in Neuroinformatics | 5 | 13 | 2011
 
+Hoy, A. R.; Koay, C. G.; Kecskemeti, S. R.; Alexander, A. L.
+Optimization of a free water elimination two-compartment model for diffusion tensor imaging
+NeuroImage | 103 | 323-333 | 2014
+
+Jensen, J. H.; Helpern, J. A.; Ramani, A.; Lu, H.; Kaczynski, K.
+Diffusional kurtosis imaging: the quantification of non-Gaussian water diffusion by means of \
+magnetic resonance imaging
+Magnetic Resonance in Medicine | 53 | 1432-1440 | 2005
+
 Jeurissen, B.; Tournier, J.-D.; Dhollander, T.; Connelly, A.; Sijbers, J.
 Multi-tissue constrained spherical deconvolution for improved analysis of multi-shell diffusion \
 MRI data
@@ -174,10 +183,19 @@ Anatomically-constrained tractography: improved diffusion MRI streamlines tracto
 effective use of anatomical information
 NeuroImage | 62 | 1924-1938 | 2012
 
+Smith, R. E.; Tournier, J.-D.; Calamante, F.; Connelly, A.
+SIFT2: enabling dense quantitative assessment of brain white matter connectivity using \
+streamlines tractography
+NeuroImage | 119 | 338-351 | 2015
+
 Smith, S. M.; Nichols, T. E.
 Threshold-free cluster enhancement: addressing problems of smoothing, threshold dependence and \
 localisation in cluster inference
 NeuroImage | 44 | 83-98 | 2009
+
+Tabesh, A.; Jensen, J. H.; Ardekani, B. A.; Helpern, J. A.
+Estimation of tensors and tensor-derived measures in diffusional kurtosis imaging
+Magnetic Resonance in Medicine | 65 | 823-836 | 2011
 
 Tournier, J.-D.; Calamante, F.; Connelly, A.
 Robust determination of the fibre orientation distribution in diffusion MRI: non-negativity \
@@ -216,5 +234,9 @@ PLoS ONE | 7 | e49790 | 2012
 Yeh, F.-C.; Wedeen, V. J.; Tseng, W.-Y. I.
 Generalized q-sampling imaging
 IEEE Transactions on Medical Imaging | 29 | 1626-1635 | 2010
+
+Zhang, H.; Schneider, T.; Wheeler-Kingshott, C. A.; Alexander, D. C.
+NODDI: practical in vivo neurite orientation dispersion and density imaging of the human brain
+NeuroImage | 61 | 1000-1016 | 2012
 """
 REFERENCES = tuple(map(_parse, _WORKS.split("\n\n")))

@@ -8,6 +8,8 @@ from typing import Any
 from fodbids import __version__
 from fodbids.estimators.registry import MODELS
 from fodbids.io.templates import OFFLINE_SPACE
+from fodbids.microstructure.registry import MODELS as MICROSTRUCTURE_MODELS
+from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.reports.methods.correction import describe_correction
 from fodbids.settings import BUNDLE_STREAMLINES, Settings
 
@@ -25,6 +27,11 @@ _SOURCES = {
     "sfm": "Rokem et al. 2015",
 }
 """For the models whose description names no paper."""
+_MICROSTRUCTURE = {
+    "dki": "with no negative kurtosis allowed; Jensen et al. 2005; Tabesh et al. 2011",
+    "noddi": "Zhang et al. 2012",
+    "freewater": "Hoy et al. 2014",
+}
 _TISSUES = ("deep", "msmt")
 _TRACKERS = {
     "eudx": "deterministically along the peaks (EuDX)",
@@ -82,7 +89,23 @@ def describe_scan(
         "diffusion tensor (Basser et al. 1994) to the shells up to b = 1500 s/mm², or to the "
         "lowest shells where those did not suffice.",
     ]
+    if settings.microstructure.chosen:
+        sentences.append(_describe_microstructure(settings.microstructure))
     return " ".join(sentences)
+
+
+def _describe_microstructure(settings: MicrostructureSettings) -> str:
+    def phrase(name: str) -> str:
+        model = MICROSTRUCTURE_MODELS[name]
+        known = [f"{k.replace('_', ' ')} {getattr(settings, k):g} mm²/s" for k in model.settings]
+        return f"{model.description} ({'; '.join([*known, _MICROSTRUCTURE.get(name, name)])})"
+
+    return (
+        "Where a scan's shells allowed it, its signal was denoised by MP-PCA (Veraart et al. "
+        "2016), corrected for the Rician noise floor, and fitted by least squares with "
+        f"{', and with '.join(map(phrase, settings.chosen))}. Implausible voxels were left out, "
+        "and means of the tissue's parameters were weighted by its share of each voxel."
+    )
 
 
 def describe_model(
@@ -111,6 +134,11 @@ def describe_model(
                 f"{'They' if tissue_rules else 'Where the tissue maps allowed it, they'} had to "
                 "end in grey matter or at the edge of the mask (after Smith et al. 2012); those "
                 "that met CSF or stopped in white matter were retried, and otherwise dropped."
+            )
+        if tracking.weights:
+            sentences.append(
+                "Where the model measures fibre density, each streamline was given a weight that "
+                "was fitted to the normalised density (after Smith et al. 2015)."
             )
     if settings.finds_bundles:
         whose = f"in {file.name}" if (file := settings.bundle_definitions) else "of fodbids"
