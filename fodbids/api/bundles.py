@@ -23,7 +23,6 @@ from fodbids.fitting.model import Fitted
 from fodbids.io.derivatives import MaskedImage
 from fodbids.io.naming import RunNames
 from fodbids.io.templates import OFFLINE_SPACE, find_template
-from fodbids.io.tractograms import ReferenceGrid
 from fodbids.settings import TrackSettings
 from fodbids.spaces.normalise import anatomy, normalise
 
@@ -38,7 +37,7 @@ class BundleResult:
     Attributes
     ----------
     warnings : tuple of str
-        Which bundles are missing or partial, and why.
+        What is amiss with any bundle.
     streamlines : dict of str to StatefulTractogram
         Each bundle that is not missing, by a name such as ``AF_L``, in RAS+ millimetres.
     table : pandas.DataFrame
@@ -73,18 +72,23 @@ class BundleResult:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The table of whole bundles."""
-        return _frame(tables.bundle_rows(self._search.bundles), tables.BUNDLE_COLUMNS)
+        return self._frame(tables.bundle_rows(self._search.bundles), tables.BUNDLE_COLUMNS)
 
     @cached_property
     def profiles(self) -> pd.DataFrame:
         """The table of profiles."""
-        return _frame(tables.profile_rows(self._search.bundles), tables.PROFILE_COLUMNS)
+        return self._frame(tables.profile_rows(self._search.bundles), tables.PROFILE_COLUMNS)
+
+    def _frame(self, rows: Iterable[Mapping[str, object]], usual: Collection[str]) -> pd.DataFrame:
+        return pd.DataFrame(list(rows), columns=tables.columns_of(usual, self._search.bundles))
 
     def save(
         self,
         folder: str | Path,
         source: str | None = None,
         formats: Sequence[str] = TrackSettings.formats,
+        *,
+        masks: bool = False,
     ) -> list[Path]:
         """Write the tractograms and both tables, named as the command names them.
 
@@ -96,6 +100,8 @@ class BundleResult:
             What starts each name; by default the entities of the scan's file name, or ``dwi``.
         formats : sequence of str
             Any of ``tck``, ``trk`` and ``trx``.
+        masks : bool
+            Whether each bundle's voxels are also written, as a NIfTI mask.
 
         Returns
         -------
@@ -104,8 +110,7 @@ class BundleResult:
         """
         kinds = TrackSettings(formats=tuple(formats)).formats
         names = RunNames(Path(folder), source or self._source, flat=True)
-        grid = ReferenceGrid(self._reference.shape, self._reference.affine)
-        return self._search.write(names, self._model, kinds, grid, {})
+        return self._search.write(names, self._model, kinds, {}, masks=masks)
 
 
 def search_scan(
@@ -115,12 +120,16 @@ def search_scan(
     streamlines: int,
     seed: int,
     workers: Workers,
+    lesion: np.ndarray | None = None,
 ) -> Search:
-    """Register a fit by its `images` and find its bundles, or raise `InputError`."""
+    """Register a fit by its `images` and find its bundles, or raise `InputError`.
+
+    `lesion` is a boolean image on the scan's grid.
+    """
     template = find_template(OFFLINE_SPACE).load()
     values = {name: images[name].values.astype(np.float32) for name in SCALARS}
     scan = anatomy(unmask(values["b0"], fit.mask), unmask(values["fa"], fit.mask), fit.mask)
-    found = normalise(scan, fit.affine, *template, workers=workers)
+    found = normalise(scan, fit.affine, *template, lesion, workers)
     search = Search(selection, reason=UNREGISTERED)
     if found.facts["Plausible"]:
         warps = (found.warp, template[2], found.inverse_warp)
@@ -133,11 +142,8 @@ def search_scan(
             streamlines=streamlines,
             seed=seed,
             workers=workers,
+            lesion=lesion,
         )
     if search.reason:
         raise InputError(in_keywords(search.facts["Reason"]))
     return search
-
-
-def _frame(rows: Iterable[Mapping[str, object]], columns: Collection[str]) -> pd.DataFrame:
-    return pd.DataFrame(list(rows), columns=list(columns))

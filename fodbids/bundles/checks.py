@@ -1,36 +1,33 @@
-"""Whether a scan can be searched for bundles at all, and what of a bundle it lacks."""
+"""Whether a scan can be searched for bundles at all, and how far it bears one out."""
 
 from collections.abc import Sequence
 from itertools import permutations, product
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from fodbids.bundles.definitions import SPACING, Definition
+from fodbids.bundles.definitions import NODES, SPACING, Definition
 from fodbids.bundles.guided import CUTOFF, FULL
-from fodbids.bundles.lobes import nearest_axes
+from fodbids.bundles.lobes import cone_maxima, nearest_axes
 from fodbids.bundles.streamlines import Streamlines
 from fodbids.bundles.subject import Subject
+from fodbids.bundles.territory import Expected
 from fodbids.core.sphere import unit
-from fodbids.spaces.sampling import pull
 
-# Volumes as shares of the template's 1.9 litres. A small adult has 0.55, a newborn 0.2.
-_VOLUMES = (0.45, 1.4)
+LEAST_SUPPORT = 0.46
+"""Sound bundles have about 0.65, and one in 25 has less than this. So do nine in ten made-up
+courses through white matter."""
+
 _LEAST_AGREEMENT = 0.3  # brains have about 0.5; with a wrong gradient table, or noise, 0.3 or less
 _MOST_UNSEEN = 10  # mm of a route
-_LARGEST_HOLE = 0.3
-# Of the strongest amplitudes that streamlines pass, the share that they follow. True bundles have
-# about 0.6, the weakest 0.46. Up to half of the made-up courses that can be traced have less.
-_LEAST_SUPPORT = 0.45
-_SAMPLED = slice(None, None, 7)  # of a bundle's points: neighbours share their voxels
+_STRETCH = 11  # nodes over which a weak place is judged
+_SPARSE = 0.2  # a stretch with less of the usual number of points is not judged
+_LOST = 0.05  # a branch with less of its even share of the streamlines is lost
+_SAMPLED = slice(None, None, 5)  # of a bundle's points: neighbours share their voxels
 
 
-def obstacle(subject: Subject, landmarks: Sequence[Definition]) -> str | None:
-    """Why no bundle should be looked for, judged by the cores of some well-known ones."""
-    if not _VOLUMES[0] < (volume := subject.scale**3) < _VOLUMES[1]:
-        return (
-            f"the brain has {volume:.0%} of the volume of the template, which is an adult's. "
-            "The definitions do not hold for an infant or an animal"
-        )
+def orientation_fault(subject: Subject, landmarks: Sequence[Definition]) -> str | None:
+    """Why the fibres cannot be a human brain's, judged by the cores of well-known bundles."""
     as_given, *altered = agreements(subject, landmarks)
     if max(altered) > max(as_given, _LEAST_AGREEMENT):
         return (
@@ -59,19 +56,45 @@ def agreements(subject: Subject, landmarks: Sequence[Definition]) -> list[float]
     return found
 
 
-def shortfall(subject: Subject, bundle: Definition) -> str | None:
-    """What keeps part of a bundle from being traced, if anything does."""
-    unseen = max(subject.unseen(subject.from_template(r.points)).sum() for r in bundle.routes)
-    if unseen * SPACING > _MOST_UNSEEN:
-        return "cut by the field of view or the mask"
-    points = np.vstack([route.points for route in bundle.routes])
-    if pull(subject.holes, subject.grid, points).max() > _LARGEST_HOLE:
-        return "cut by a cavity, a lesion or a gap in the mask"
-    return None
+def out_of_view(subject: Subject, bundle: Definition) -> float:
+    """The most millimetres that the field of view or the mask cuts off a route; 0 if few."""
+    unseen = SPACING * max(_unseen(subject, bundle))
+    return float(unseen) if unseen > _MOST_UNSEEN else 0.0
 
 
-def is_faint(subject: Subject, lines: Streamlines) -> bool:
-    """Whether streamlines run across their voxels' main fibres on little more than noise."""
-    passed, axes = subject.field.amplitudes[lines.voxels[_SAMPLED] + 1], lines.axes[_SAMPLED]
-    followed = passed[np.arange(len(axes)), axes]
-    return bool(followed.sum() < _LEAST_SUPPORT * passed.max(1).sum())
+def _unseen(subject: Subject, bundle: Definition) -> list[int]:
+    return [subject.unseen(subject.from_template(route.points)).sum() for route in bundle.routes]
+
+
+def support(subject: Subject, expected: Expected, lines: Streamlines) -> float:
+    """How well the fibres that streamlines pass run along them and along their routes.
+
+    It is 1 if the strongest fibres do so everywhere, and 0 if they do no more than along a random
+    direction. The weakest stretch counts as much as the whole, since a made-up course often runs
+    along real bundles and fails only between them.
+    """
+    used, rows = np.unique(lines.voxels[_SAMPLED], return_inverse=True)
+    cones = cone_maxima(subject.field.amplitudes[used + 1])
+    nodes = np.rint(lines.nodes[_SAMPLED].clip(0, NODES - 1)).astype(np.intp)
+    meant = expected.axes[lines.routes[lines.owners[_SAMPLED]], nodes]
+    along = cones[rows, lines.axes[_SAMPLED]] / 2 + cones[rows, meant] / 2
+    chance, best = cones.mean(1)[rows], cones.max(1)[rows]
+    # The first and last node gather all that overshoots into the cortex.
+    each = np.array([np.bincount(nodes, v, NODES)[1:-1] for v in (along - chance, best - chance)])
+    gained, possible = uniform_filter1d(each, _STRETCH)
+    counts = uniform_filter1d(np.bincount(nodes, minlength=NODES)[1:-1] * 1.0, _STRETCH)
+    judged = (counts > _SPARSE * np.percentile(counts, 75)) & (possible > 1)
+    if not judged.any():
+        return 0.0
+    return float(each[0].sum() / each[1].sum() + (gained[judged] / possible[judged]).min()) / 2
+
+
+def lost_branches(subject: Subject, bundle: Definition, lines: Streamlines) -> tuple[str, ...]:
+    """The names of the branches in view that next to no streamline follows."""
+    counts = np.bincount(lines.routes, minlength=len(bundle.routes))
+    seen, lost = SPACING * np.array(_unseen(subject, bundle)) <= _MOST_UNSEEN, []
+    for number, name in enumerate(bundle.branches):
+        own = seen & [number in route.branches for route in bundle.routes]
+        if own.any() and counts[own].mean() < _LOST * len(lines) / len(counts):
+            lost.append(name)
+    return tuple(lost)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from nibabel.affines import voxel_sizes
+from nibabel.affines import from_matvec, voxel_sizes
 from scipy import ndimage
 
 from fodbids.spaces.sampling import pull_labels
@@ -48,8 +48,10 @@ class Mask:
 
     def contains(self, points: np.ndarray, margin: float) -> np.ndarray:
         """Which of (N, 3) points are inside, or within `margin` of a voxel's centre."""
-        reach = 2 * np.rint(margin / voxel_sizes(self.affine) - 0.25).astype(int) + 1
-        return pull_labels(ndimage.maximum_filter(self.voxels, reach), self.affine, points)
+        reach = np.rint(margin / voxel_sizes(self.affine) - 0.25).astype(int)
+        padded = np.pad(self.voxels, np.column_stack([reach, reach]))
+        affine = self.affine @ from_matvec(np.eye(3), -reach)
+        return pull_labels(ndimage.maximum_filter(padded, 2 * reach + 1), affine, points)
 
     def mirrored(self) -> Mask:
         """The same on the other side."""
@@ -68,11 +70,19 @@ class Route:
     ----------
     radii : (N,) how far a streamline may stray from each point.
     nodes : (N,) the place of each point in the bundle's profile, from 0 to `NODES` - 1.
+    branches : the indices of the bundle's branches that it takes.
     """
 
     points: np.ndarray
     radii: np.ndarray
     nodes: np.ndarray
+    branches: tuple[int, ...] = ()
+
+    @property
+    def at_nodes(self) -> np.ndarray:
+        """(`NODES`, 4) its point and its radius at each node."""
+        columns = (*self.points.T, self.radii)
+        return np.column_stack([np.interp(range(NODES), self.nodes, one) for one in columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +94,8 @@ class Definition:
     routes : the first is the course, along which the profile's nodes lie.
     start, end : where its streamlines end. An empty region is the route's own last stretch.
     through, avoid : a streamline passes each of the first, and no part of the second.
+    branches, ends : the names of its branches, and of the places of its first and last node.
+    digest : stands for all that shapes its numbers. Only bundles that share it can be compared.
     """
 
     tract: str
@@ -95,6 +107,9 @@ class Definition:
     end: Region = ()
     through: tuple[Region, ...] = ()
     avoid: Region = ()
+    branches: tuple[str, ...] = ()
+    ends: tuple[str, ...] = ()
+    digest: str = ""
 
     @property
     def name(self) -> str:
@@ -104,8 +119,7 @@ class Definition:
     @property
     def node_points(self) -> np.ndarray:
         """(`NODES`, 3) where the profile's nodes are."""
-        course = self.routes[0]
-        return np.column_stack([np.interp(range(NODES), course.nodes, x) for x in course.points.T])
+        return self.routes[0].at_nodes[:, :3]
 
     def mirrored(self) -> Definition:
         """The same bundle on the other side."""
@@ -134,24 +148,29 @@ def routes_of(
     leaves it. Any other runs beside it. With `midline`, all go on as their own mirror images.
     """
     main = np.column_stack([course, _arc(course) / _arc(course)[-1]])
-    heads, tails, beside = [(0, main[:0])], [(len(main) - 1, main[:0])], []
-    for branch in branches:
+    heads: list[tuple[int, np.ndarray, tuple[int, ...]]] = [(0, main[:0], ())]
+    tails: list[tuple[int, np.ndarray, tuple[int, ...]]] = [(len(main) - 1, main[:0], ())]
+    beside = []
+    for number, branch in enumerate(branches):
         first, last = (_index_of(point, course) for point in branch[[0, -1]])
         low, high = 0 if first is None else main[first, 4], 1 if last is None else main[last, 4]
         own = np.column_stack([branch, low + (high - low) * _arc(branch) / _arc(branch)[-1]])
         if first is None and last is not None:
-            heads.append((last, own[:-1]))
+            heads.append((last, own[:-1], (number,)))
         elif last is None and first is not None:
-            tails.append((first, own[1:]))
+            tails.append((first, own[1:], (number,)))
         else:
             after = main[:0] if last is None else main[last + 1 :]
-            beside.append(np.vstack([main[: first or 0], own, after]))
+            beside.append((np.vstack([main[: first or 0], own, after]), (number,)))
     joined = [
-        np.vstack([head, main[joins : leaves + 1], tail])
-        for (joins, head), (leaves, tail) in product(heads, tails)
+        (np.vstack([head, main[joins : leaves + 1], tail]), early + late)
+        for (joins, head, early), (leaves, tail, late) in product(heads, tails)
         if joins <= leaves
     ]
-    return tuple(_smooth_route(_both_sides(way) if midline else way) for way in joined + beside)
+    return tuple(
+        _smooth_route(_both_sides(way) if midline else way, taken)
+        for way, taken in [*joined, *beside]
+    )
 
 
 def _index_of(point: np.ndarray, course: np.ndarray) -> int | None:
@@ -170,7 +189,7 @@ def _both_sides(way: np.ndarray) -> np.ndarray:
     return np.vstack([right[:0:-1] * [-1, 1, 1, 1, -1] + [0, 0, 0, 0, 1], right])
 
 
-def _smooth_route(way: np.ndarray) -> Route:
+def _smooth_route(way: np.ndarray, branches: tuple[int, ...]) -> Route:
     from scipy.interpolate import CubicSpline
 
     knots = _arc(way)
@@ -178,4 +197,4 @@ def _smooth_route(way: np.ndarray) -> Route:
     arc = _arc(curve(fine))
     at = np.interp(np.linspace(0, arc[-1], round(arc[-1] / SPACING) + 1), arc, fine)
     radii, progress = (np.interp(at, knots, values) for values in way[:, 3:].T)
-    return Route(curve(at), radii, progress * (NODES - 1))
+    return Route(curve(at), radii, progress * (NODES - 1), branches)

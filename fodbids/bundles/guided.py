@@ -14,8 +14,8 @@ from numba import uint64
 from fodbids.bundles.lobes import AXES
 from fodbids.kernels import inner, njit
 
-START, END, AVOID, EMPTY, FIRST_THROUGH = 1, 2, 4, 8, 16
-"""The bits of a voxel's regions."""
+START, END, AVOID, EMPTY, DAMAGE, FIRST_THROUGH = 1, 2, 4, 8, 16, 32
+"""The bits of a voxel's regions. A streamline that is stuck beside damage is kept, as a piece."""
 TANGENT, RADIUS, NODE, UNSEEN = 3, 6, 7, 8
 """The columns of a route, after each point's position. The last is 1 where it is cut off."""
 POINT_NODE, ROW, HEADING, _AT = 3, 4, 5, 6
@@ -82,10 +82,13 @@ class Rules(NamedTuple):
 def trace(
     field: Field, rules: Rules, count: int, seeds: int, random_seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points of up to `count` streamlines from up to `seeds` seeds, and their lengths."""
+    """The points of up to `count` streamlines from up to `seeds` seeds, and (S, 3) facts of each.
+
+    Those are its length, its route, and 1 if it is a piece.
+    """
     np.random.seed(random_seed)
     longest = int(1.5 * np.diff(rules.bounds).max() / field.step)
-    out, lengths = np.empty((count * longest, _AT + 1), np.float32), np.empty(count, np.int64)
+    out, facts = np.empty((count * longest, _AT + 1), np.float32), np.empty((count, 3), np.int64)
     halves, sizes = np.empty((2, longest, _AT + 1), np.float32), np.zeros(2, np.int64)
     local, weights = np.empty(len(AXES), np.uint16), np.empty(_CHOICES, np.float32)
     effort = np.zeros(len(rules.bounds) - 1, np.int64)
@@ -96,9 +99,10 @@ def trace(
         route = rules.routes[rules.bounds[which] : rules.bounds[which + 1]]
         if not _seed(field, route, local, halves):
             continue
-        first = np.random.randint(2)
+        first, piece = np.random.randint(2), False
         for half in (first, 1 - first):
-            sizes[half] = _half(field, rules, route, half, local, weights, halves[half])
+            sizes[half], stuck = _half(field, rules, route, half, local, weights, halves[half])
+            piece |= stuck
             if sizes[half] == _FAILED:
                 break
         length, passed = sizes.sum() - 1, 0
@@ -110,13 +114,14 @@ def trace(
             for column in range(_AT):
                 line[n, column] = halves[half, source, column]
             passed |= rules.regions[int(line[n, ROW])]
-        if passed & rules.required == rules.required:
+        if piece or passed & rules.required == rules.required:
             _smooth(line)
-            lengths[made], made, used = length, made + 1, used + length
+            facts[made, 0], facts[made, 1], facts[made, 2] = length, which, piece
+            made, used = made + 1, used + length
             effort[which] += _PATIENCE
             if made == count:
                 break
-    return out[:used], lengths[:made]
+    return out[:used], facts[:made]
 
 
 @inner
@@ -154,17 +159,33 @@ def _half(
     local: np.ndarray,
     weights: np.ndarray,
     out: np.ndarray,
-) -> int:
-    """Trace from `out`'s first point to the route's start (0) or end (1); return the length."""
+) -> tuple[int, bool]:
+    """Trace from `out`'s first point to the route's start (0) or end (1).
+
+    Returns the length, and whether damage stopped it.
+    """
     start = 0
     for retry in range(1, _RETRIES + 2):
         length, ended = _advance(field, rules, route, half, local, weights, out, start)
         if ended:
-            return length
+            return length, False
         if length == 0:
             break
+        if rules.regions[int(out[length - 1, ROW])] & DAMAGE:
+            return length, True
+        for n in range(length - 1, start, -1):  # it may have run through a compact end region
+            if _is_end(rules, route, half, out[n - 1]) and not _is_end(rules, route, half, out[n]):
+                return n, False
         start = max(length - 2 - np.random.randint(_BACK * retry), 0)
-    return _FAILED
+    return _FAILED, False
+
+
+@inner
+def _is_end(rules: Rules, route: np.ndarray, half: int, point: np.ndarray) -> bool:
+    """Whether a streamline may end at a point, on its way to the start (0) or the end (1)."""
+    left = len(route) - 1 - int(point[_AT]) if half else int(point[_AT])
+    there = rules.regions[int(point[ROW])] & (END if half else START) > 0
+    return there and left <= rules.slack[half] + OVERSHOOT
 
 
 @inner
@@ -179,7 +200,7 @@ def _advance(
     start: int,
 ) -> tuple[int, bool]:
     """Go on from one of `out`'s points. Returns its length, and whether it has ended properly."""
-    way, last, goal = (1, len(route) - 1, END) if half else (-1, 0, START)
+    way, last = (1, len(route) - 1) if half else (-1, 0)
     x, y, z = float(out[start, 0]), float(out[start, 1]), float(out[start, 2])
     at, heading = int(out[start, _AT]), int(out[start, HEADING])
     arrived, depth = False, 0.0
@@ -200,11 +221,11 @@ def _advance(
         tx, ty, tz = point[TANGENT], point[TANGENT + 1], point[TANGENT + 2]
         dx, dy, dz = dx - ahead * tx, dy - ahead * ty, dz - ahead * tz
         astray = sqrt(dx * dx + dy * dy + dz * dz) / point[RADIUS]
-        arrived = rules.regions[row] & goal > 0 and abs(last - at) <= rules.slack[half] + OVERSHOOT
-        if rules.regions[row] & AVOID or astray > (_FANNING if arrived else 1):
-            return n, False
         own = out[n]
         own[0], own[1], own[2], own[ROW], own[HEADING], own[_AT] = x, y, z, row, heading, at
+        arrived = _is_end(rules, route, half, own)
+        if rules.regions[row] & AVOID or astray > (_FANNING if arrived else 1):
+            return n, False
         spacing = route[min(at + 1, len(route) - 1), NODE] - point[NODE]
         own[POINT_NODE] = point[NODE] - ahead * spacing
         depth = depth + field.step if arrived and strongest < _ONE * _GREY else 0.0

@@ -13,11 +13,12 @@ from fodbids.bundles.definitions import NODES, Definition, Region, Route
 from fodbids.bundles.guided import OVERSHOOT, UNSEEN
 from fodbids.bundles.lobes import AXES
 from fodbids.bundles.subject import Subject
-from fodbids.core.sphere import unit
+from fodbids.core.sphere import lengths, unit
 
 _SEEDS_EACH = 8  # for each streamline that is asked for
 _LAST_STRETCH = 12  # mm of its route in which a streamline ends, if no region says where
 _LEAST_NODES = 0.45 * NODES  # what the field of view leaves of a streamline must span these
+_LEAST_PIECE = 10  # points
 _CELL, _MOST_ALONE = 2.0, 3  # a stray has more points than this in cells that no other passes
 
 
@@ -30,6 +31,7 @@ class Streamlines:
     points, lengths : (P, 3) float32 world positions, and the (S,) numbers of points.
     nodes, voxels, axes : (P,) each point's place in the profile, its row of the mask, and the
         index in `lobes.AXES` of the fibre that it follows.
+    routes, pieces : (S,) the route of each streamline, and whether damage ends it.
     """
 
     points: np.ndarray
@@ -37,6 +39,8 @@ class Streamlines:
     nodes: np.ndarray
     voxels: np.ndarray
     axes: np.ndarray
+    routes: np.ndarray
+    pieces: np.ndarray
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -49,18 +53,48 @@ class Streamlines:
     def take(self, kept: np.ndarray) -> "Streamlines":
         """Those that a boolean (S,) array picks."""
         own = np.repeat(kept, self.lengths)
-        along = (values[own] for values in (self.nodes, self.voxels, self.axes))
-        return Streamlines(self.points[own], self.lengths[kept], *along)
+        nodes, voxels, axes = (values[own] for values in (self.nodes, self.voxels, self.axes))
+        each = (self.routes[kept], self.pieces[kept])
+        return Streamlines(self.points[own], self.lengths[kept], nodes, voxels, axes, *each)
 
     def shared(self, cells: np.ndarray) -> np.ndarray:
         """Which cells two streamlines or more pass, given the (P,) cell of each point."""
-        owners, visitor = self.owners, np.zeros(cells.max() + 1, np.intp)
+        owners, visitor = self.owners, np.zeros(cells.max(initial=0) + 1, np.intp)
         visitor[cells] = owners
         return np.bincount(cells, visitor[cells] != owners) > 0
 
+    def pruned(self, count: int) -> "Streamlines":
+        """The first `count` of those that do not run alone for a stretch."""
+        if not len(self):
+            return self
+        index = [((along - along.min()) / _CELL).astype(np.intp) for along in self.points.T]
+        cells = np.ravel_multi_index(index, [along.max() + 1 for along in index])
+        kept = np.bincount(self.owners, ~self.shared(cells)[cells]) <= _MOST_ALONE
+        return self.take(kept & (kept.cumsum() <= count))
 
-def track_bundle(subject: Subject, bundle: Definition, count: int, seed: int) -> Streamlines:
-    """Up to `count` streamlines that keep to a bundle's routes and regions."""
+    def mean_length(self) -> float:
+        """In millimetres."""
+        steps = lengths(np.diff(self.points, axis=0))[np.diff(self.owners) == 0]
+        return float(steps.sum(dtype=float) / len(self))
+
+    def effective_voxels(self) -> float:
+        """How many voxels they would fill at an even density.
+
+        That is one over the chance that points of two streamlines share a voxel. Unlike a count of
+        the voxels that are visited, it does not grow with the number of streamlines.
+        """
+        visits = np.unique(self.voxels * np.int64(len(self)) + self.owners, return_counts=True)[1]
+        shared = (np.bincount(self.voxels) ** 2).sum() - (visits**2).sum()
+        return float((len(self.voxels) ** 2 - (self.lengths**2).sum()) / (shared or np.nan))
+
+
+def track_bundle(
+    subject: Subject, bundle: Definition, count: int, seed: int, damage: np.ndarray | None = None
+) -> Streamlines:
+    """Streamlines that keep to a bundle's routes and regions: enough to prune to `count`.
+
+    Those that can go no further in the (V,) voxels of `damage` are kept as pieces.
+    """
     routes = [_in_scan(subject, route) for route in bundle.routes]
     half = min(map(len, routes)) // 2
     rules = guided.Rules(
@@ -69,17 +103,17 @@ def track_bundle(subject: Subject, bundle: Definition, count: int, seed: int) ->
         *_regions(subject, bundle, routes),
         (half if bundle.start else _LAST_STRETCH, half if bundle.end else _LAST_STRETCH),
     )
+    if damage is not None:
+        rules.regions[1:] += guided.DAMAGE * damage
     own_seed = zlib.crc32(f"{seed} {bundle.name}".encode())
     wanted = count + count // 10  # some will be pruned
-    out, lengths = guided.trace(subject.field, rules, wanted, _SEEDS_EACH * count, own_seed)
+    out, facts = guided.trace(subject.field, rules, wanted, _SEEDS_EACH * count, own_seed)
     voxels, headings = out[:, [guided.ROW, guided.HEADING]].astype(np.int32).T
-    nodes = out[:, guided.POINT_NODE]
-    lines = Streamlines(out[:, :3], lengths, nodes, voxels - 1, headings % len(AXES))
-    if not len(lines):
-        return lines
-    ends = lengths.cumsum()
-    kept = (nodes[ends - 1] - nodes[ends - lengths] > _LEAST_NODES) & ~_strays(lines)
-    return lines.take(kept & (kept.cumsum() <= count))
+    nodes, (sizes, taken, pieces) = out[:, guided.POINT_NODE], facts.T
+    axes = headings % len(AXES)
+    lines = Streamlines(out[:, :3], sizes, nodes, voxels - 1, axes, taken, pieces > 0)
+    spans = nodes[sizes.cumsum() - 1] - nodes[sizes.cumsum() - sizes]
+    return lines.take(np.where(pieces, sizes >= _LEAST_PIECE, spans > _LEAST_NODES))
 
 
 def _in_scan(subject: Subject, route: Route) -> np.ndarray:
@@ -118,10 +152,3 @@ def _regions(
         bits[1:] += (bit := guided.FIRST_THROUGH << number) * inside(region)
         required += 0 if unseen[inside(region, along)].any() else bit
     return bits, required
-
-
-def _strays(lines: Streamlines) -> np.ndarray:
-    """(S,) True on streamlines that run alone for a stretch."""
-    index = [((along - along.min()) / _CELL).astype(np.intp) for along in lines.points.T]
-    cells = np.ravel_multi_index(index, [along.max() + 1 for along in index])
-    return np.bincount(lines.owners, ~lines.shared(cells)[cells]) > _MOST_ALONE

@@ -11,7 +11,6 @@ from scipy import ndimage
 from fodbids.bundles.guided import CUTOFF, FULL, Field
 from fodbids.bundles.lobes import AXES, amplitudes
 from fodbids.core.parallel import ONE_THREAD, Workers
-from fodbids.spaces.filters import gaussian
 from fodbids.spaces.sampling import interpolate, pull, pull_labels, within
 
 _PURE = 0.9  # the template's share of white matter where every brain has some
@@ -19,7 +18,7 @@ _FLUID = 2.8  # times the MD of white matter; CSF has 4, and oedema about 2
 _VOID = 0.25  # times the b=0 signal of white matter
 _LEAST_FA = 0.08
 _ISOTROPIC_FA = (0.13, 0.22)  # from wholly to not at all
-_EMPTY = 0.15  # pure white matter with no amplitude above this is a hole
+_WEAK = 0.15  # sound white matter has an amplitude above this
 _LONGEST_STEP = 1.5  # mm
 
 
@@ -35,6 +34,7 @@ class Subject:
     template_points : (V, 3) where each voxel is in the template.
     warp, white, grid : on the template's grid, where each voxel is in the scan; the template's
         share of white matter; and that grid's affine.
+    lesion : the user's boolean mask of one, on the grid of `mask`.
     """
 
     sh: np.ndarray
@@ -47,6 +47,7 @@ class Subject:
     white: np.ndarray
     grid: np.ndarray
     workers: Workers = ONE_THREAD
+    lesion: np.ndarray | None = None
 
     def from_template(self, points: np.ndarray) -> np.ndarray:
         """Where (N, 3) points of the template are in the scan's world."""
@@ -67,8 +68,11 @@ class Subject:
 
     def amplitudes_at(self, points: np.ndarray) -> np.ndarray:
         """The field's (N, axes) amplitudes in the voxels at points of the scan's world."""
-        rows = self.field.rows[1:-1, 1:-1, 1:-1]
-        return self.field.amplitudes[pull_labels(rows, self.affine, points)]
+        return self.field.amplitudes[self.rows_at(points)]
+
+    def rows_at(self, points: np.ndarray) -> np.ndarray:
+        """The field's rows at (..., 3) points of the scan's world: 0 outside the mask."""
+        return pull_labels(self.field.rows[1:-1, 1:-1, 1:-1], self.affine, points)
 
     @cached_property
     def scale(self) -> float:
@@ -102,16 +106,13 @@ class Subject:
         return self.field.amplitudes.max(1) == 0
 
     @cached_property
-    def holes(self) -> np.ndarray:
-        """On the template's grid, how much of the white matter around each voxel has no fibres.
+    def bare(self) -> np.ndarray:
+        """Which rows of the field have no fibres to speak of, the outside of the mask among them.
 
         Gaps of under three voxels do not count: they are sulci, or the rims of the ventricles.
         """
-        white = self.white > _PURE
-        points, empty = self.warp[white], np.zeros_like(white)
-        empty[white] = self.in_view(points) & (self.amplitudes_at(points).max(1) < _EMPTY * FULL)
-        empty = ndimage.binary_opening(empty)
-        return gaussian(empty, 1.5) / gaussian(white, 1.5).clip(0.3)
+        weak = self.field.amplitudes.max(1) < _WEAK * FULL
+        return np.r_[True, ndimage.binary_opening(weak[self.field.rows])[self.field.rows > 0]]
 
     def _levels(self) -> tuple[np.ndarray, np.ndarray]:
         """(V,) what multiplies each voxel's lobes, and what is then taken off them.

@@ -14,8 +14,7 @@ from fodbids.io.images import load_image
 from fodbids.io.naming import RunNames
 from fodbids.io.templates import OFFLINE_SPACE, find_template
 from fodbids.io.text import read_json
-from fodbids.io.tractograms import ReferenceGrid
-from fodbids.settings import BUNDLE_STREAMLINES
+from fodbids.settings import BUNDLE_STREAMLINES, TRACT_FORMATS
 
 if TYPE_CHECKING:
     from fodbids.bundles.files.search import Search
@@ -25,6 +24,7 @@ class _FindBundlesInputSpec(FitInputSpec):
     selection = traits.Instance(Selection, mandatory=True)
     definition_files = traits.List(File(exists=True), desc="its files, so that a change is noticed")
     formats = traits.List(traits.Str, ["tck"], usedefault=True)
+    masks = traits.Bool(False, usedefault=True, desc="whether each bundle is also a NIfTI mask")
     streamlines = traits.Int(BUNDLE_STREAMLINES, usedefault=True)
     seed = traits.Int(0, usedefault=True)
     b0_file = File(exists=True, mandatory=True)
@@ -32,6 +32,7 @@ class _FindBundlesInputSpec(FitInputSpec):
     md_file = File(exists=True, mandatory=True)
     ad_file = File(exists=True, mandatory=True)
     rd_file = File(exists=True, mandatory=True)
+    lesion_file = File(exists=True, desc="on the scan's grid")
     registration_file = File(
         exists=True, mandatory=True, desc="of Register, to the offline template"
     )
@@ -58,6 +59,7 @@ class FindBundles(FitStep):
         if not (warp and read_json(Path(inputs.registration_file))["Plausible"]):
             return _product(bundles.Search(inputs.selection, reason=bundles.UNREGISTERED), [])
         fit = self.fitted()
+        lesion = self.path("lesion_file")
         search = bundles.search_fit(
             fit,
             {name: self.volume(f"{name}_file", fit)[fit.mask] for name in bundles.SCALARS},
@@ -67,22 +69,24 @@ class FindBundles(FitStep):
             streamlines=inputs.streamlines,
             seed=inputs.seed,
             workers=workers,
+            lesion=self.volume("lesion_file", fit) > 0.5 if lesion else None,
         )
         if search.reason:
             return _product(search, [])
         sources = [names.dwimap(inputs.model, "fod"), *map(names.tensor_map, bundles.TENSOR_MAPS)]
         sources.append(names.mask.with_name(warp.name))
+        sources += [names.mask.with_name(lesion.name)] if lesion else []
         shared = {
             "Sources": [bids_uri(path, {"": names.output_dir}) for path in sources],
             "RandomSeed": inputs.seed,
         }
-        grid = ReferenceGrid(fit.mask.shape, fit.affine)
-        return _product(search, search.write(names, inputs.model, inputs.formats, grid, shared))
+        files = search.write(names, inputs.model, inputs.formats, shared, masks=inputs.masks)
+        return _product(search, files)
 
 
 def _product(search: "Search", files: list[Path]) -> Product:
     outputs = {
-        "tractogram_files": [path for path in files if path.suffix not in (".json", ".tsv")],
+        "tractogram_files": [path for path in files if path.suffix[1:] in TRACT_FORMATS],
         "table_files": [path for path in files if path.suffix == ".tsv"],
     }
     return Product(files, {"Bundles": search.facts}, search.warnings, outputs=outputs)

@@ -1,6 +1,6 @@
 """A run's named bundles: each drawn on the outline of its brain, above its profiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,17 +14,17 @@ from fodbids.core.parallel import Workers
 from fodbids.io.derivatives import read_json_or_empty
 from fodbids.io.naming import sidecar_of
 from fodbids.io.streamline_sample import first_streamlines
-from fodbids.reports.charts import HEIGHT, WIDTH, Chart, round_ticks
+from fodbids.measures import describe
+from fodbids.reports.charts import WIDTH, Chart, round_ticks
 from fodbids.reports.images import RunImages
 from fodbids.reports.parts import Figure, attempt
 from fodbids.reports.tracts import Segments
 from fodbids.reports.views import AXIAL, CORONAL, SAGITTAL, Panel, Plane
 from fodbids.spaces.sampling import grid_points, interpolate
 
-_STREAMLINES, _PIXELS = 300, 340
-_CHARTED = {"fa": ("FA", 1), "md": ("MD (µm²/ms)", 1000), "fd": ("Fibre density", 1)}
+_STREAMLINES, _PIXELS, _HEIGHT = 300, 340, 240
+_CHARTED = ("fa", "md", "fd")
 _SIDES = {"L": "left", "R": "right", "": ""}
-_ENDS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
 class BundleFigures:
@@ -46,10 +46,10 @@ class BundleFigures:
         return [{"name": name, **own, **rows.get(name, {})} for name, own in self._facts.items()]
 
     def figures(self, workers: Workers) -> list[Figure]:
-        """One for each bundle that is there, with both of its sides."""
-        titles = {name.partition("_")[0]: self._facts[name]["Title"] for name in self._files}
+        """One for each bundle, with both of its sides. A missing one has only its profiles."""
+        titles = {name.partition("_")[0]: own["Title"] for name, own in self._facts.items()}
         jobs = [
-            (f"{title} ({tract})", partial(self._draw, tract)) for tract, title in titles.items()
+            (f"{t} ({tract})", partial(self._draw, tract), tract) for tract, t in titles.items()
         ]
         return workers.map(lambda part: attempt(*jobs[part.start]), len(jobs), 1)
 
@@ -70,48 +70,65 @@ class BundleFigures:
         return found
 
     def _draw(self, tract: str, title: str) -> Figure:
-        sides = {n.partition("_")[2]: p for n, p in self._files.items() if n.split("_")[0] == tract}
-        lines = {hemi: first_streamlines(path, _STREAMLINES) for hemi, path in sides.items()}
+        names = {n.partition("_")[2]: n for n in self._facts if n.split("_")[0] == tract}
+        facts = {_SIDES[hemi]: self._facts[name] for hemi, name in names.items()}
+        files = {_SIDES[hemi]: self._files[n] for hemi, n in names.items() if n in self._files}
+        lines = {side: first_streamlines(path, _STREAMLINES) for side, path in files.items()}
         both = [line for own in lines.values() for line in own]
-        panels = [self._panel(own, SAGITTAL, _SIDES[hemi]) for hemi, own in lines.items()]
-        panels += [self._panel(both, plane) for plane in (CORONAL, AXIAL)]
-        table = self._profiles[self._profiles.tract == tract]
-        profiles = {hemi: table[table.hemi == hemi] for hemi in sides}
-        charts = [
-            _chart(name, {_SIDES[h]: unit * own[key].to_numpy() for h, own in profiles.items()})
-            for key, (name, unit) in _CHARTED.items()
+        panels = [
+            self._panel(own, SAGITTAL, side, facts[side]["Status"]) for side, own in lines.items()
         ]
-        anatomy = read_json_or_empty(sidecar_of(next(iter(sides.values())))).get("Anatomy", "")
-        course = next(iter(profiles.values()))[[*"xyz"]].to_numpy()
-        return Figure(title, f"{anatomy} {_node_order(course)}", [panels], charts=charts)
+        panels += [self._panel(both, plane) for plane in (CORONAL, AXIAL) if both]
+        table = self._profiles[self._profiles.tract == tract]
+        profiles = {_SIDES[hemi]: table[table.hemi == hemi] for hemi in names}
+        charts = [
+            _chart(key, {side: own[key].to_numpy() for side, own in profiles.items()}, facts)
+            for key in _CHARTED
+        ]
+        about = [read_json_or_empty(sidecar_of(path)).get("Anatomy", "") for path in files.values()]
+        caption = " ".join([*about[:1], *_amiss(facts)])
+        return Figure(title, caption, [panels] if panels else [], charts=charts)
 
-    def _panel(self, lines: Sequence[np.ndarray], plane: Plane, side: str = "") -> Panel:
+    def _panel(
+        self, lines: Sequence[np.ndarray], plane: Plane, side: str = "", status: str = "found"
+    ) -> Panel:
         stage = self._images.stage
         rgb = Segments(lines, stage, _PIXELS).whole(plane, len(lines))
         panel = stage.panel(np.where(rgb.any(2, keepdims=True), rgb, self._backdrops[plane]), plane)
-        return replace(panel, title=f"{side} {panel.title}".strip())
+        mark = "" if status == "found" else f": {status.upper()}"
+        return replace(panel, title=f"{side} {panel.title}".strip() + mark)
 
 
-def _node_order(course: np.ndarray) -> str:
-    span = course[-1] - course[0]
-    axis = int(np.abs(span).argmax())
-    first, last = _ENDS[axis][:: 1 if span[axis] > 0 else -1]
-    return f"Node 0 is {first}, and node {NODES - 1} {last}."
+def _amiss(facts: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """A sentence for each side that has a reason."""
+    for side, own in facts.items():
+        if own["Reason"]:
+            yield f"{f'The {side} one' if side else 'It'} is {own['Status']}: {own['Reason']}."
+    if any(own.get("DamagedNodes") for own in facts.values()):
+        yield "The damaged nodes are shaded."
 
 
-def _chart(title: str, series: Mapping[str, np.ndarray]) -> Chart:
-    """Profiles on an axis from zero. A line stops where its profile has no value."""
-    top = 1.05 * np.nanmax([*series.values()], initial=1e-9)
-    lines = {}
-    for name, values in series.items():
+def _chart(
+    measure: str, series: Mapping[str, np.ndarray], facts: Mapping[str, Mapping[str, Any]]
+) -> Chart:
+    """Each side's profile on an axis from zero. A line stops where its profile has no value."""
+    top, step = 1.05 * np.nanmax([*series.values()], initial=1e-9), WIDTH / (NODES - 1)
+    lines, bands = {}, {}
+    for side, values in series.items():
         known = np.isfinite(values)
-        lines[name] = "".join(
+        lines[side] = "".join(
             f"{'L' if node and known[node - 1] else 'M'}"
-            f"{node * WIDTH / (NODES - 1):.1f},{HEIGHT * (1 - values[node] / top):.1f}"
+            f"{node * step:.1f},{_HEIGHT * (1 - values[node] / top):.1f}"
             for node in np.flatnonzero(known)
         )
-    across = [(node * WIDTH / (NODES - 1), str(node)) for node in (0, 25, 50, 75, NODES - 1)]
-    up = [(HEIGHT * (1 - tick / top), f"{tick:g}") for tick in round_ticks(0, top, 4)]
+        bands[side] = "".join(
+            f"M{(first - 0.5) * step:.1f},0H{(last + 0.5) * step:.1f}v{_HEIGHT}"
+            f"H{(first - 0.5) * step:.1f}z"
+            for first, last in facts[side].get("DamagedNodes", ())
+        )
+    start, end = next(iter(facts.values())).get("Ends", ("", ""))
+    across = [(0, f"0 {start}"), (50 * step, "50"), (WIDTH, f"{end} {NODES - 1}")]
+    up = [(_HEIGHT * (1 - tick / top), f"{tick:g}") for tick in round_ticks(0, top, 5)]
     if "right" in lines:  # each side keeps its colour
         lines = {"left": "", **lines}
-    return Chart(title, across, up, lines)
+    return Chart(describe(measure).label, across, up, lines, bands=bands, height=_HEIGHT)

@@ -5,7 +5,7 @@ Matplotlib would take longer to import than the rest of the report takes to draw
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,13 +14,14 @@ WIDTH, HEIGHT = 480, 100
 
 @dataclass(frozen=True)
 class Chart:
-    """Everything is placed in a box of `WIDTH` by `HEIGHT`, from its top left corner.
+    """Everything is placed in a box of `WIDTH` by its `height`, from its top left corner.
 
     Attributes
     ----------
     across, up : the position and label of each tick.
     lines : the SVG path of each named series.
     marks : the SVG path of filled cells.
+    bands : the SVG path of shaded stretches, by the name of the series that they belong to.
     """
 
     title: str
@@ -28,6 +29,8 @@ class Chart:
     up: Sequence[tuple[float, str]]
     lines: Mapping[str, str]
     marks: str = ""
+    bands: Mapping[str, str] = field(default_factory=dict)
+    height: int = HEIGHT
 
 
 def line_chart(title: str, series: Mapping[str, np.ndarray], span: float) -> Chart:

@@ -25,6 +25,7 @@ def init_bundles_wf(
     models: Sequence[str] = (DEFAULT_MODEL,),
     streamlines: int = BUNDLE_STREAMLINES,
     tract_formats: Sequence[str] = TrackSettings.formats,
+    masks: bool = False,
     seed: int = 0,
     registered: bool = False,
     omp_nthreads: int = 1,
@@ -38,13 +39,15 @@ def init_bundles_wf(
     bundles : sequence of str
         Names such as ``AF`` or ``AF_L``; by default all.
     definitions : str or Path, optional
-        A TOML file of bundles, in place of the built-in ones.
+        A TOML file of your own bundles.
     models : sequence of str
         The models whose fODFs are given.
     streamlines : int
         The most streamlines of a bundle.
     tract_formats : sequence of str
         Any of ``tck``, ``trk`` and ``trx``.
+    masks : bool
+        Whether each bundle's voxels are also written, as a NIfTI mask.
     seed : int
         For every random draw.
     registered : bool
@@ -58,8 +61,8 @@ def init_bundles_wf(
         Its ``inputnode`` takes these outputs of `init_fod_wf`: ``b0_file``, ``mask_file``,
         ``fa_file``, ``md_file``, ``ad_file``, ``rd_file``, and either ``fit_<model>`` or
         ``fod_<model>`` with ``maps_<model>``. If `registered`, it also takes
-        ``registration_file``, ``warp_file`` and ``inverse_warp_file`` of `init_registration_wf`;
-        otherwise, optionally, that workflow's ``lesion_file``.
+        ``registration_file``, ``warp_file`` and ``inverse_warp_file`` of `init_registration_wf`.
+        A ``lesion_file`` on the scan's grid is optional.
 
         Its ``outputnode`` gives ``tractogram_files``, one for each model, bundle and format, and
         ``table_files``, the whole bundles and the profiles of each model. Both are empty for a
@@ -99,13 +102,15 @@ def init_bundles_wf(
             selection=chosen,
             definition_files=[chosen.file, *chosen.masks],
             formats=list(rules.formats),
+            masks=masks,
             streamlines=rules.count,
             seed=seed,
         )
         title = f"finding bundles with {model}"
         nodes.append(node := step_node(step, f"bundles_{model}", title, omp_nthreads))
         own = [(f"{kind}_{model}", field) for kind, field in _PER_MODEL.items()]
-        workflow.connect([(inputnode, node, own + [(field, field) for field in SHARED])])
+        own += [(field, field) for field in (*SHARED, "lesion_file")]
+        workflow.connect([(inputnode, node, own)])
         workflow.connect([(source, node, [(prefix + field, field) for field in REGISTRATION])])
     for field in ("tractogram_files", "table_files"):
         gather(workflow, [(node, field) for node in nodes], outputnode, field)

@@ -6,8 +6,15 @@ import numpy as np
 import pytest
 from nipype.pipeline import Workflow
 
-from fodbids.bundles.files.tables import read_bundles, read_profiles
+from fodbids.bundles.files.tables import (
+    add_measures,
+    is_whole,
+    measures_of,
+    read_bundles,
+    read_profiles,
+)
 from fodbids.cli.main import main
+from fodbids.errors import InputError
 from fodbids.io.images import load_image
 from fodbids.io.naming import RunNames
 from fodbids.io.qc import Record
@@ -52,13 +59,38 @@ def test_each_bundle_has_its_files_its_row_and_its_profile(names):
         assert (
             np.sign(round(lines.get_data()[:, 0].mean() / 15)) == {"L": -1, "R": 1, "": 0}[row.hemi]
         )
-        assert pull(fa, affine, lines.get_data()).mean() == pytest.approx(row.fa, abs=0.04)
+        # The territory counts the white core for more than streamlines do, which enter the cortex.
+        assert 0 < row.fa - pull(fa, affine, lines.get_data()).mean() < 0.12
         lengths = [np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in lines]
         assert np.mean(lengths) == pytest.approx(row.length, rel=1e-3)
     assert np.allclose(table.md, (table.ad + 2 * table.rd) / 3) and (table.ad > 2 * table.rd).all()
     left, right, _ = table.volume
     assert table.volume_asymmetry[1] == pytest.approx((left - right) / (left + right), abs=1e-5)
     assert "_hemi-L_tract-CST_" in names.bundle("dti", "CST", "L").name
+
+
+def test_a_map_is_added_to_a_finished_run_and_its_gaps_stay(names, tmp_path):
+    mask, before = load_image(names.mask)[0] > 0, read_profiles(names.profile_table("dti"))
+    fa, low = load_image(names.tensor_map("fa"))[0][mask], np.nonzero(mask)[2] < 20
+    copy = RunNames(tmp_path, "sub-01")
+    add_measures(names, "dti", {"twice": 2 * fa, "upper": np.where(low, np.nan, fa)}, copy)
+    whole, after = read_bundles(copy.bundle_table("dti")), read_profiles(copy.profile_table("dti"))
+    assert after[before.columns].equals(before) and measures_of(after)[-2:] == ["twice", "upper"]
+    assert np.allclose(after.twice, 2 * after.fa, 1e-4) and np.allclose(whole.twice, 2 * whole.fa)
+    assert np.isnan(after.upper[0]) and after.upper[99] == pytest.approx(after.fa[99], 1e-4)
+    sidecar = json.loads(copy.profile_table("dti").with_suffix(".json").read_text())
+    assert sidecar["Method"] == 2 and "twice" in sidecar["twice"]["Description"]
+    with pytest.raises(InputError, match="is not of the mask"):
+        add_measures(names, "dti", {"short": fa[1:]}, copy)
+
+
+def test_a_table_of_the_first_method_opens(tmp_path):
+    (path := tmp_path / "old.tsv").write_text(
+        "tract\themi\tstatus\tstreamlines\tfa\nAF\tL\tfound\t9\t0.5\nMCP\tn/a\tpartial\t9\t0.4\n"
+    )
+    table = read_bundles(path)
+    assert list(is_whole(table)) == [True, False] and table.support.isna().all()
+    assert list(table.hemi) == ["L", ""] and list(table.damaged_nodes) == ["", ""]
 
 
 def test_one_registration_serves_the_output_space_too(names):
@@ -69,7 +101,7 @@ def test_one_registration_serves_the_output_space_too(names):
 def test_the_report_and_the_viewer_show_the_bundles(names):
     report = (names.output_dir / "sub-01.html").read_text()
     assert "Corticospinal tract (CST)" in report and "could not be drawn" not in report
-    assert "Node 0 is inferior" in report and "Rheault, F." in report
+    assert "0 medulla" in report and "Rheault, F." in report
     viewer = (names.output_dir / "sub-01_viewer.html").read_text()
     (run,) = json.loads(viewer.split('application/json">')[1].split("</script>")[0])["runs"]
     drawn = [layer["title"] for layer in run["layers"] if "about" in layer]
@@ -78,7 +110,9 @@ def test_the_report_and_the_viewer_show_the_bundles(names):
 
 def test_the_workflow_makes_the_same_bundles_from_images(names, tmp_path):
     bundles, space = (
-        init_bundles_wf(bundles=["CST_L"], models=["dti"], streamlines=400, registered=True),
+        init_bundles_wf(
+            bundles=["CST_L"], models=["dti"], streamlines=400, masks=True, registered=True
+        ),
         names.in_space(OFFLINE_SPACE),
     )
     bundles.inputs.inputnode.trait_set(
@@ -96,6 +130,11 @@ def test_the_workflow_makes_the_same_bundles_from_images(names, tmp_path):
     study.run()
     (made,) = tmp_path.rglob("*.tck")
     assert made.read_bytes() == names.bundle("dti", "CST", "L").read_bytes()
+    inside = pull(
+        *load_image(next(tmp_path.rglob("*tract-CST_mask.nii.gz"))),
+        nib.streamlines.load(made).streamlines.get_data(),
+    )
+    assert inside.mean() > 0.8
 
 
 def test_a_bundle_that_is_no_longer_found_leaves_no_file(names, tmp_path):

@@ -58,6 +58,35 @@ def test_a_course_written_on_the_left_is_the_left_one_and_takes_its_mask_along(r
     assert select_bundles(file=tmp_path / "own.toml").masks == (tmp_path / "plane.nii.gz",)
 
 
+def test_a_mask_may_be_cropped_tightly_beside_the_course(read, tmp_path):
+    save_image(tmp_path / "tip.nii", np.ones((2, 2, 2), bool), from_matvec(np.eye(3), [23, 0, 38]))
+    (tip,) = read(f'[A]\n{COURSE}end = "tip.nii"')[1].end
+    assert tip.contains(np.array([[22, 0, 38], [20, 0, 38]]), 1.0).tolist() == [True, False]
+
+
+def test_a_digest_follows_the_meaning_and_not_the_wording(read, tmp_path):
+    def digest(text, pad=0, x=19):
+        voxels, affine = np.pad(np.ones((3, 3, 3)), pad), from_matvec(np.eye(3), [x, 0, 38])
+        save_image(tmp_path / "tip.nii", voxels, affine @ from_matvec(np.eye(3), [-pad] * 3))
+        return read(f'{text}end = "tip.nii"')[-1].digest
+
+    plain = digest(f"[A]\n{COURSE}")
+    worded = f"[B]\n{COURSE}# a note\n[A]\ntitle = 'x'\n{COURSE.replace('20', '20.0')}"
+    assert plain == digest(worded, pad=2)
+    assert plain not in (digest(f"[A]\n{COURSE}", x=20), digest(f"[A]\n{COURSE.replace('8', '9')}"))
+
+
+def test_a_users_bundles_stand_beside_the_built_in_ones(read, tmp_path):
+    own = f"[Mine]\n{COURSE}[uf]\n{COURSE}"
+    both = [one.name for one in read(f'include = "built-in"\n{own}')]
+    assert (
+        both[-4:] == ["Mine_L", "Mine_R", "uf_L", "uf_R"] and "AF_L" in both and "UF_L" not in both
+    )
+    assert [one.name for one in read(own)] == both[-4:]
+    chosen = select_bundles(["Mine_L", "AF_R"], tmp_path / "own.toml")
+    assert [one.name for one in chosen.load()] == ["AF_R", "Mine_L"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_is_read_as_windows_saves_it(read, encoding):
     text = f'[A]\ntitle\xa0= "Faisceau arqué"\n{COURSE}'.replace("\n", "\r\n")
@@ -81,6 +110,13 @@ def test_a_file_is_read_as_windows_saves_it(read, encoding):
         (f"[A]\n{COURSE}end = {{ z = [-5, 5] }}", "does not come near"),
         (f"[A]\n{COURSE}through = ['absent.nii']", "absent.nii"),
         (f"[A]\n{COURSE}midline = true", "starts at x = 0"),
+        (f"[A]\n{COURSE.replace('5]', f'{10**30}]')}", "radius from 1 to 40"),
+        (f"[A]\n{COURSE.replace('5]', f'{10**400}]')}", "course must be a list"),
+        pytest.param("".join(f"[A{n}]\n" for n in range(40_000)), "40,000 bundles", id="many"),
+        (f"[A]\ntitle = \u201cArcuate\u201d\n{COURSE}", "smart"),
+        (f'[A]\n{COURSE}end = "C:\\Users\\end.nii"', "Windows path"),
+        (f'[A]\n{COURSE}end = "rois\\tip.nii"', "Windows path"),
+        (f'include = "all"\n[A]\n{COURSE}', "include can only be"),
     ],
 )
 def test_a_faulty_file_is_refused_with_its_name_and_the_cause(read, text, message):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from fodbids.bundles.files.definitions import select_bundles
@@ -73,9 +74,10 @@ def search(brain, fods, registered):
                 found.inverse_warp[:, :, slices],
             ),
             select_bundles(names, options.get("file")),
-            streamlines=COUNT,
+            streamlines=options.get("count", COUNT),
             seed=0,
             workers=Workers(options.get("threads", 1)),
+            lesion=options.get("lesion"),
         )
 
     return search
@@ -98,10 +100,63 @@ def near(brain, centre, radius):
     return lengths(brain.template_points - centre) < radius
 
 
+# Places that a textbook gives for each bundle's two ends and its middle, on the right, in the
+# template's millimetres. They are written apart from the definitions, so as to check them.
+LANDMARKS = {
+    "AF": [(52, 12, 20), (36, -36, 28), (58, -38, -8)],
+    "ATR": [(24, 54, 12), (20, 14, 8), (8, -12, 8)],
+    "CG": [(8, 42, 18), (8, -8, 36), (10, -54, 32)],
+    "CST": [(4, -32, -48), (24, -18, 8), (34, -18, 60)],
+    "FAT": [(54, 14, 14), (28, 10, 32), (10, 8, 62)],
+    "IFOF": [(28, 52, 0), (33, 0, -9), (24, -92, 4)],
+    "ILF": [(44, 8, -28), (42, -28, -10), (24, -90, 4)],
+    "OR": [(23, -25, -5), (36, -48, 2), (12, -92, 2)],
+    "SLF2": [(38, 26, 38), (32, -18, 36), (44, -62, 42)],
+    "SLF3": [(54, 12, 16), (42, -18, 28), (56, -42, 38)],
+    "UF": [(20, 46, -14), (34, 2, -14), (38, 12, -32)],
+    "FMinor": [(-18, 60, 8), (0, 26, 7), (18, 60, 8)],
+    "FMajor": [(-16, -88, 18), (0, -38, 15), (16, -88, 18)],
+    "CCBody": [(-22, -14, 60), (0, -10, 26), (22, -14, 60)],
+    "MCP": [(-26, -66, -38), (0, -21, -35), (26, -66, -38)],
+}
+
+
 def test_every_bundle_is_found_where_it_truly_is(brain, healthy):
     assert {name for name, one in healthy.items() if one.status != "found"} == set()
     for name, one in healthy.items():
         assert np.mean(at(brain, brain.bundles[name], one.points) > 0) > 0.85, name
+        tract, hemi = one.definition.tract, one.definition.hemi
+        start, middle, end = np.array(LANDMARKS[tract]) * [-1 if hemi == "L" else 1, 1, 1]
+        places = np.stack([at(brain, along, one.points) for along in brain.template_points.T], 1)
+        lines = np.split(places, one.lengths.cumsum()[:-1])
+        assert lengths(np.mean([line[0] for line in lines], 0) - start) < 13, name
+        assert lengths(np.mean([line[-1] for line in lines], 0) - end) < 13, name
+        assert np.percentile([lengths(line - middle).min() for line in lines], 10) < 6, name
+
+
+def test_no_stray_runs_alone(search):
+    (one,) = search("CCBody", count=500).bundles
+    owners = np.repeat(np.arange(len(one.lengths)), one.lengths)
+    pairs = KDTree(one.points).query_pairs(3.5, output_type="ndarray")
+    met = np.isin(np.arange(len(owners)), pairs[np.subtract(*owners[pairs].T) != 0])
+    assert np.bincount(owners, ~met).max() <= 3
+
+
+def test_volume_does_not_follow_the_number_of_streamlines(search):
+    few, many = (search("AF", count=count).bundles for count in (500, 3000))
+    for one, other in zip(few, many, strict=True):
+        assert len(other.voxels) > 1.2 * len(one.voxels)
+        assert one.whole["volume"] == pytest.approx(other.whole["volume"], rel=0.05)
+
+
+def test_the_share_of_csf_is_profiled(brain, search):
+    fluid = near(brain, [-24, -18, 10], 10) * 0.4
+    left, right = search(
+        "CST", sh=true_fods(brain.peaks), maps={"wm": 1 - fluid, "csf": fluid}
+    ).bundles
+    assert left.profile["csf"].max() == pytest.approx(0.4, abs=0.03)
+    assert left.definition.node_points[left.profile["csf"].argmax(), 2] == pytest.approx(10, abs=8)
+    assert not right.profile["csf"].any() and 0 < left.whole["csf"] < 0.1
 
 
 def test_the_corticospinal_tract_reaches_the_lateral_cortex(brain, healthy):
@@ -127,7 +182,9 @@ def test_a_tilted_head_has_the_same_bundles(search, fods, healthy):
     ("b0", "diffusivity"), [(2600, 3e-3), (1300, 1e-3), (0, 0)], ids=["csf", "tumour", "void"]
 )
 @pytest.mark.parametrize("model", ["csd", "dti"])
-def test_no_bundle_is_drawn_through_a_lesion(brain, fods, search, model, b0, diffusivity):
+def test_a_lesion_interrupts_a_bundle_and_shows_in_its_profile(
+    brain, fods, search, healthy, model, b0, diffusivity
+):
     """Both models make fibres of the noise there."""
     scan, lesion = brain.scan, near(brain, [-24, -18, 10], 15)
     noise = np.random.default_rng(0).normal(0, 40, (2, *scan.signal[lesion].shape))
@@ -138,8 +195,20 @@ def test_no_bundle_is_drawn_through_a_lesion(brain, fods, search, model, b0, dif
     sh[some] = MODELS[model].load()(part, calibrate(scan), FitOptions()).sh
     found = search("CST", sh=sh, scan=replace(scan, signal=signal))
     left, right = found.bundles
-    assert (left.status, len(left.points), right.status) == ("missing", 0, "found")
+    assert (left.status, right.status) == ("interrupted", "found")
     assert len(found.warnings) == 1 and "CST_L" in found.warnings[0]
+    ((first, last),), heights = left.damaged_nodes, left.definition.node_points[:, 2]
+    assert heights[[first, last]] == pytest.approx([-5, 25], abs=5)
+    assert (
+        np.isfinite(left.profile["fd"]).all()
+        and left.profile["fd"][first + 6 : last - 5].max() < 0.1
+    )
+    assert b0 == 0 or left.profile["fa"][(first + last) // 2] < 0.25
+    assert left.profile["fa"][:20] == pytest.approx(healthy["CST_L"].profile["fa"][:20])
+    # Pieces lie on both sides of it, and none goes through.
+    z = np.split(at(brain, brain.template_points[:, 2], left.points), left.lengths.cumsum()[:-1])
+    below, above = np.array([(line.min() < -10, line.max() > 30) for line in z]).T
+    assert min(below.mean(), above.mean()) > 0.15 and not (below & above).any()
 
 
 @pytest.mark.parametrize(("b0", "weighted"), [(1, 0.2), (0.05, 0.05)], ids=["csf", "void"])
@@ -148,16 +217,29 @@ def test_no_fibre_is_believed_in_csf_or_without_signal(brain, search, b0, weight
     signal = brain.scan.signal.copy()
     signal[near(brain, [-24, -18, 10], 15)] *= np.where(brain.scan.gradients.is_b0, b0, weighted)
     found = search("CST", scan=replace(brain.scan, signal=signal))
-    assert [one.status for one in found.bundles] == ["missing", "found"]
+    assert [one.status for one in found.bundles] == ["interrupted", "found"]
+    assert found.bundles[0].profile["fd"].min() == 0
+
+
+def test_a_lesion_mask_gives_its_load_and_its_share_of_each_node(brain, search):
+    def left(centre, radius):
+        lesion = unmask(near(brain, centre, radius), brain.scan.mask)
+        one, other = search("CST", lesion=lesion).bundles
+        assert (other.status, other.whole["lesion_load"]) == ("found", 0)
+        return one
+
+    trunk, hand = left([-24, -18, 10], 10), left([-52, -5, 38], 11)
+    assert trunk.whole["lesion_load"] > 0.95 and trunk.profile["lesion"].max() > 0.95
+    assert trunk.status == "interrupted" and "the lesion cuts it" in trunk.reason
+    assert not trunk.profile["lesion"][:30].any() and 0.15 < hand.whole["lesion_load"] < 0.35
 
 
 def test_the_course_does_not_supply_a_fibre_where_all_run_across_it(brain, search):
     peaks = brain.peaks.copy()
     peaks[near(brain, [-24, -18, 10], 15)] = [[0, 1, 0], [0, 0, 0], [0, 0, 0]]
-    assert [one.status for one in search("CST", sh=true_fods(peaks)).bundles] == [
-        "missing",
-        "found",
-    ]
+    left, right = search("CST", sh=true_fods(peaks)).bundles
+    assert (left.status, left.whole["support"], right.status) == ("missing", 0, "found")
+    assert left.profile["fd"][45] < 0.05 < 0.5 < right.profile["fd"][45]
 
 
 def test_a_bundle_of_faint_fibres_among_strong_ones_is_doubted(brain, search, tmp_path):
@@ -166,16 +248,23 @@ def test_a_bundle_of_faint_fibres_among_strong_ones_is_doubted(brain, search, tm
     peaks[near(brain, [-26, -20, 30], 30)] = [[0, 1, 0], [0, 0, 0.45], [0, 0, 0]]
     peaks[near(brain, [26, -20, 30], 30)] = [[0, 0.45, 0], [0, 0, 1], [0, 0, 0]]
     faint, sound = search("Up", sh=true_fods(peaks), file=tmp_path / "own.toml").bundles
-    assert (faint.status, sound.status) == ("partial", "found") and "faint" in faint.reason
+    assert (faint.status, sound.status) == ("doubtful", "found") and "wrong course" in faint.reason
+    assert faint.whole["support"] < 0.4 and sound.whole["support"] > 0.9
 
 
-def test_a_cavity_in_one_branch_makes_a_bundle_partial(brain, fods, search):
+def test_a_cavity_in_one_branch_interrupts_a_bundle(brain, fods, search):
     cavity = near(brain, [-45, -9, 36], 15)
-    found = search("CST", sh=fods * ~cavity[:, None])
-    left, right = found.bundles
-    assert (left.status, right.status) == ("partial", "found") and "cavity" in left.reason
-    assert not at(brain, cavity, left.points[left.lengths.cumsum() - 1]).mean() > 0.02
-    assert not any("volume_asymmetry" in row for row in bundle_rows(found.bundles))
+    left, right = search("CST", sh=fods * ~cavity[:, None]).bundles
+    assert (left.status, right.status) == ("interrupted", "found") and "pushed aside" in left.reason
+    assert left.damaged_nodes[0][0] > 60 and left.whole["fd"] < right.whole["fd"]
+
+
+def test_a_lost_branch_is_named(brain, search):
+    peaks = brain.peaks.copy()
+    peaks[near(brain, [-35, -11, -12], 8)] = [[0, 0, 1], [0, 0, 0], [0, 0, 0]]
+    found = search("OR", sh=true_fods(peaks))
+    assert [one.lost_branches for one in found.bundles] == [("Meyer's loop",), ()]
+    assert "OR_L" in found.warnings[0] and "Meyer's loop" in found.warnings[0]
 
 
 def test_the_field_of_view_cuts_a_profile_without_moving_its_nodes(brain, search, healthy):
@@ -183,6 +272,7 @@ def test_the_field_of_view_cuts_a_profile_without_moving_its_nodes(brain, search
     found = by_name(search("CST_L", "MCP", "CG_L", slices=slice(lowest, None)))
     assert [one.status for one in found.values()] == ["found", "partial", "missing"]
     assert found["CST_L"].reason == found["MCP"].reason == "cut by the field of view or the mask"
+    assert np.isnan(found["MCP"].profile["fa"]).all()
     fa, heights = found["CST_L"].profile["fa"], found["CST_L"].definition.node_points[:, 2]
     assert np.isnan(fa[heights < -12]).all()
     assert fa[heights > 5] == pytest.approx(healthy["CST_L"].profile["fa"][heights > 5], abs=0.06)
@@ -201,20 +291,30 @@ def test_lost_axons_show_at_their_own_nodes_and_side(make_brain, search, healthy
         one.profile["fa"] - healthy[one.definition.name].profile["fa"] for one in found.bundles
     )
     assert np.flatnonzero(left < -0.1)[[0, -1]] == pytest.approx([40, 70], abs=3)
-    assert np.abs(right).max() < 0.1 and np.abs([*left[:35], *left[75:], *right]).mean() < 0.02
+    assert left[44:66].max() < -0.1 and np.abs([*left[:33], *left[85:], *right]).max() < 0.03
     assert [row["fa_asymmetry"] < -0.02 for row in bundle_rows(found.bundles)] == [True, True]
 
 
 def test_density_leaves_out_crossing_fibres_and_the_bias_field(brain, search):
     sh, crossed = true_fods(brain.peaks), near(brain, [-24, -18, 10], 15)
+    sh[crossed] = true_fods(np.array([[[0, 0, 0.7]]]))
     (plain,) = search("CST_L", sh=sh).bundles
     sh[crossed] += true_fods(np.array([[[0, 0.6, 0]]]))
     bias = np.exp(brain.template_points[:, 2] / 100).astype(np.float32)
     found = search("CST_L", sh=sh * bias[:, None], maps={"bias": bias})
-    assert found.facts["DensityNormalised"] and 0.6 < plain.profile["fd"][45] < 1.1
+    assert found.facts["DensityNormalised"] and plain.profile["fd"][45] == pytest.approx(0.7, abs=0.05)
     assert found.bundles[0].profile["fd"][35:90] == pytest.approx(
         plain.profile["fd"][35:90], abs=0.15
     )
+
+
+def test_a_compact_region_in_white_matter_ends_a_bundle(brain, search, tmp_path):
+    ball = "{ x = [12, 22], y = [-23, -13], z = [-13, -7] }"
+    course = "[[24, -22, 45, 8], [25, -18, 15, 7], [22, -17, 2, 6], [17, -18, -10, 6]]"
+    (tmp_path / "own.toml").write_text(f"[Down]\ncourse = {course}\nend = {ball}")
+    (one,) = search("Down_R", file=tmp_path / "own.toml").bundles
+    ends = at(brain, brain.template_points[:, 2], one.points[one.lengths.cumsum() - 1])
+    assert one.status == "found" and np.percentile(ends, [5, 95]) == pytest.approx(-11, abs=5)
 
 
 def test_regions_to_pass_and_to_avoid_are_obeyed(brain, search, tmp_path):
@@ -231,6 +331,7 @@ def test_regions_to_pass_and_to_avoid_are_obeyed(brain, search, tmp_path):
 
     passing, avoiding = search("In_R", "Out_R", file=tmp_path / "own.toml").bundles
     # A region reaches half a voxel beyond its box, and the registration errs a little.
+    # Streamlines are smoothed after they have met the rules, which moves those that graze it.
     assert share(passing, 1.5) > 0.75 and share(avoiding, 1.5) < 0.05
     assert share(passing, 1.5 + 0.5) > 0.95
 
@@ -250,6 +351,7 @@ def test_a_scan_without_fibres_gives_no_bundles(search, fods):
     assert "do not run as those" in search(sh=0 * fods).warnings[0]
 
 
-def test_an_infant_gives_no_bundles(search):
-    found = search(move=from_matvec(0.65 * np.eye(3)))
-    assert not found.bundles and "infant" in found.warnings[0]
+def test_a_small_brain_has_the_same_bundles(search, healthy):
+    for name, one in by_name(search("AF", move=from_matvec(0.7 * np.eye(3)))).items():
+        assert one.status == "found"
+        assert one.profile["fa"] == pytest.approx(healthy[name].profile["fa"], abs=0.01)

@@ -1,32 +1,39 @@
 """Read bundle definitions from TOML, and choose among them."""
 
 import hashlib
+import json
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 
 from fodbids.bundles.definitions import NODES, Box, Definition, Mask, Region, mirrored, routes_of
 from fodbids.errors import InputError
 from fodbids.io.images import load_image
-from fodbids.io.text import read_text
 from fodbids.io.toml import read_toml
 
 BUILT_IN = Path(__file__).parents[2] / "data" / "bundles.toml"
 
-_KEYS = ("title", "anatomy", "midline", "course", "branches", "start", "end", "through", "avoid")
+_KEYS = (
+    *("title", "anatomy", "ends"),
+    *("midline", "course", "branches", "start", "end", "through", "avoid"),
+)
 _TEMPLATE_BOUNDS = np.array([[-80, -115, -75], [80, 85, 90]])  # a little beyond its brain
 _RADII = (1, 40)
-_LEAST_LENGTH, _MOST_BRANCHES, _MOST_THROUGH = 10, 20, 12
+_LEAST_LENGTH, _MOST_BRANCHES, _MOST_THROUGH, _MOST_BUNDLES = 10, 20, 12, 1000
+_SIDES = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Some bundles of a file of definitions; without `names`, all of them.
+    """Some bundles of a file of definitions, or built-in ones; without `names`, all of the file's.
 
     `masks` are the images that the file names, which count for a run's fingerprint.
     """
@@ -37,8 +44,8 @@ class Selection:
 
     @property
     def digest(self) -> str:
-        """Stands for the file's text. Profiles can be compared only where it is the same."""
-        return hashlib.sha256(" ".join(read_text(self.file).split()).encode()).hexdigest()[:16]
+        """Stands for what the file's definitions mean. Each bundle has a digest of its own too."""
+        return _digest(sorted((one.name, one.digest) for one in read_definitions(self.file)))
 
     def load(self) -> tuple[Definition, ...]:
         """The definitions, in the file's order."""
@@ -56,34 +63,67 @@ def read_definitions(
     path: Path = BUILT_IN, masks: list[Path] | None = None
 ) -> tuple[Definition, ...]:
     """Both sides of every bundle in a file. The images that it names are added to `masks`."""
+    return _built_in() if path == BUILT_IN else _read(path, [] if masks is None else masks)
+
+
+@cache
+def _built_in() -> tuple[Definition, ...]:
+    return _read(BUILT_IN, [])
+
+
+def _read(path: Path, masks: list[Path]) -> tuple[Definition, ...]:
     entries = read_toml(path)
+    include = None if isinstance(entries.get("include"), Mapping) else entries.pop("include", None)
+    if include not in (None, "built-in"):
+        raise InputError(f'{path}: include can only be "built-in"')
     if not entries:
         raise InputError(f"{path}: defines no bundle")
+    if len(entries) > _MOST_BUNDLES:
+        raise InputError(f"{path}: has {len(entries):,} bundles; the most is {_MOST_BUNDLES:,}")
     if len({tract.lower() for tract in entries}) < len(entries):
         raise InputError(f"{path}: two bundles' names differ only in case")
     found: list[Definition] = []
     for tract, entry in entries.items():
         try:
-            found += _both_sides(
-                tract, entry, _Regions(path.parent, [] if masks is None else masks)
-            )
+            found += _both_sides(tract, entry, _Regions(path.parent, masks))
         except InputError as error:
             raise InputError(f"{path}: [{tract}] {error}") from None
-    return tuple(found)
+    return _with_built_in(found) if include else tuple(found)
+
+
+def _with_built_in(own: Sequence[Definition]) -> tuple[Definition, ...]:
+    """A user's bundle takes the place of a built-in one with its name."""
+    taken = {one.tract.lower() for one in own}
+    return (*(one for one in _built_in() if one.tract.lower() not in taken), *own)
 
 
 def _chosen(definitions: Sequence[Definition], names: Sequence[str]) -> tuple[Definition, ...]:
     def labels(one: Definition) -> set[str]:
         return {one.tract.lower(), one.name.lower()}
 
-    for name in names:
-        if not any(name.lower() in labels(one) for one in definitions):
-            offered = " ".join(dict.fromkeys(one.tract for one in definitions))
-            raise InputError(
-                f"there is no bundle {name!r}; choose from {offered}, and add _L or _R for one side"
-            )
+    if not names:
+        return tuple(definitions)
+    offered = _with_built_in(definitions)
+    known = set().union(*map(labels, offered))
+    if unknown := [name for name in names if name.lower() not in known]:
+        tracts = " ".join(dict.fromkeys(one.tract for one in offered))
+        raise InputError(
+            f"there is no bundle {unknown[0]!r}; choose from {tracts}; add _L or _R for one side"
+        )
     asked = {name.lower() for name in names}
-    return tuple(one for one in definitions if not asked or asked & labels(one))
+    return tuple(one for one in offered if asked & labels(one))
+
+
+def _digest(meaning: object) -> str:
+    def plain(part: np.ndarray | Box | Mask) -> object:
+        if isinstance(part, Box):
+            return [part.low, part.high]
+        if isinstance(part, Mask):  # the same however its image is cropped or ordered
+            centres = apply_affine(part.affine, np.argwhere(part.voxels))
+            return np.unique(centres.round(2), axis=0)
+        return (part + 0.0).tolist()
+
+    return hashlib.sha256(json.dumps(meaning, default=plain).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -98,11 +138,20 @@ class _Regions:
         return tuple(self._mask(p) if isinstance(p, str) else _box(key, p) for p in parts)
 
     def _mask(self, name: str) -> Mask:
-        self.masks.append(path := self.folder / Path(name).expanduser())
+        path = self.folder / Path(name).expanduser()
+        if not path.exists() and re.search(r"^[A-Za-z]:|[\\\x00-\x1f]", name):
+            raise InputError(
+                f"{name!r} looks like a Windows path, and no such file is here; write it with /, "
+                "relative to this file"
+            )
+        self.masks.append(path)
         values, affine = load_image(path)
         if values.size != math.prod(values.shape[:3]) or not (values > 0.5).any():
             raise InputError(f"{path}: is not a 3D mask with any voxel above 0.5")
-        return Mask(values.reshape(values.shape[:3]) > 0.5, affine)
+        voxels = values.reshape(values.shape[:3]) > 0.5
+        low, high = np.percentile(np.argwhere(voxels), [0, 100], axis=0).astype(int)
+        cropped = voxels[tuple(map(slice, low, high + 1))]
+        return Mask(cropped, affine @ from_matvec(np.eye(3), low))
 
 
 def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
@@ -113,17 +162,20 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
     if not isinstance(midline := entry.get("midline", False), bool):
         raise InputError("midline must be true or false")
     course = _polyline("course", entry.get("course"))
-    branches = [_polyline("each branch", way) for way in _list(entry, "branches", _MOST_BRANCHES)]
+    branches = {name: _polyline("each branch", way) for name, way in _branches(entry).items()}
     left = course[:, 0].mean() < 0
     one = Definition(
         tract,
         "L" if left else "R",
         str(entry.get("title") or tract),
         str(entry.get("anatomy", "")),
-        routes_of(course, branches, midline=midline),
+        routes_of(course, [*branches.values()], midline=midline),
         **{key: regions.read(key, entry.get(key, [])) for key in ("start", "end", "avoid")},
         through=tuple(regions.read("through", r) for r in _list(entry, "through", _MOST_THROUGH)),
+        branches=tuple(branches),
     )
+    meaning = [midline, course, [*branches.values()], one.start, one.end, one.through, one.avoid]
+    one = replace(one, ends=_ends(entry, one.node_points), digest=_digest(meaning))
     if min(len(route.points) for route in one.routes) < _LEAST_LENGTH:
         raise InputError(f"has a course or branch that is shorter than {_LEAST_LENGTH} mm")
     if midline:
@@ -157,6 +209,28 @@ def _require_on_course(one: Definition) -> None:
                 raise InputError(f"has a region under {key!r} that its course does not come near")
 
 
+def _branches(entry: Mapping[str, Any]) -> Mapping[str, Any]:
+    """By their names. Those of a list are numbered."""
+    named = entry.get("branches")
+    if isinstance(named, Mapping) and len(named) <= _MOST_BRANCHES:
+        return named
+    ways = _list(entry, "branches", _MOST_BRANCHES)
+    return {f"branch {number}": way for number, way in enumerate(ways, 1)}
+
+
+def _ends(entry: Mapping[str, Any], nodes: np.ndarray) -> tuple[str, ...]:
+    """As they are named, or else by the way that the course mostly runs."""
+    if ends := _list(entry, "ends", 2):
+        if len(ends) != 2:
+            raise InputError("ends must be two names")
+        return tuple(map(str, ends))
+    span = nodes[-1] - nodes[0]
+    axis = int(np.abs(span).argmax())
+    if axis == 0 and not entry.get("midline"):
+        return ("medial", "lateral")[:: 1 if abs(nodes[-1, 0]) > abs(nodes[0, 0]) else -1]
+    return _SIDES[axis][:: 1 if span[axis] > 0 else -1]
+
+
 def _list(entry: Mapping[str, Any], key: str, most: int) -> list[Any]:
     if not isinstance(value := entry.get(key, []), list) or len(value) > most:
         raise InputError(f"{key} must be a list in [ ], of at most {most}")
@@ -165,7 +239,9 @@ def _list(entry: Mapping[str, Any], key: str, most: int) -> list[Any]:
 
 def _numbers(value: Any, count: int) -> bool:
     kinds = [type(number) for number in value] if isinstance(value, list) else []
-    return len(kinds) == count and set(kinds) <= {int, float} and not np.isnan(value).any()
+    if len(kinds) != count or not set(kinds) <= {int, float}:
+        return False
+    return all(abs(number) <= sys.float_info.max or abs(number) == math.inf for number in value)
 
 
 def _polyline(what: str, value: Any) -> np.ndarray:
@@ -193,5 +269,5 @@ def _box(key: str, value: Any) -> Box:
             f"{key}: a region is the name of a NIfTI mask, or a box such as "
             "{ x = [10, 20], z = [-5, 5] }"
         )
-    low, high = np.sort([value.get(axis, [-np.inf, np.inf]) for axis in "xyz"]).T
+    low, high = np.sort(np.array([value.get(axis, [-np.inf, np.inf]) for axis in "xyz"], float)).T
     return Box(low, high)
