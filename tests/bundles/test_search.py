@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from fodbids.bundles import finding
 from fodbids.bundles.files.definitions import select_bundles
 from fodbids.bundles.files.search import search_fit
 from fodbids.bundles.files.tables import bundle_rows
+from fodbids.bundles.streamlines import track_bundle
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
@@ -134,12 +135,15 @@ def test_every_bundle_is_found_where_it_truly_is(brain, healthy):
         assert np.percentile([lengths(line - middle).min() for line in lines], 10) < 6, name
 
 
-def test_no_stray_runs_alone(search):
-    (one,) = search("CCBody", count=500).bundles
-    owners = np.repeat(np.arange(len(one.lengths)), one.lengths)
-    pairs = KDTree(one.points).query_pairs(3.5, output_type="ndarray")
-    met = np.isin(np.arange(len(owners)), pairs[np.subtract(*owners[pairs].T) != 0])
-    assert np.bincount(owners, ~met).max() <= 3
+def test_a_stray_is_not_written(search, monkeypatch):
+    def with_stray(*arguments):
+        lines = track_bundle(*arguments)
+        lines.points[: lines.lengths[0]] += [100, 0, 0]
+        return lines
+
+    monkeypatch.setattr(finding, "track_bundle", with_stray)
+    (one,) = search("UF_L").bundles
+    assert len(one.lengths) == COUNT and one.points[:, 0].max() < 0
 
 
 def test_volume_does_not_follow_the_number_of_streamlines(search):
@@ -302,7 +306,9 @@ def test_density_leaves_out_crossing_fibres_and_the_bias_field(brain, search):
     sh[crossed] += true_fods(np.array([[[0, 0.6, 0]]]))
     bias = np.exp(brain.template_points[:, 2] / 100).astype(np.float32)
     found = search("CST_L", sh=sh * bias[:, None], maps={"bias": bias})
-    assert found.facts["DensityNormalised"] and plain.profile["fd"][45] == pytest.approx(0.7, abs=0.05)
+    assert found.facts["DensityNormalised"] and plain.profile["fd"][45] == pytest.approx(
+        0.7, abs=0.05
+    )
     assert found.bundles[0].profile["fd"][35:90] == pytest.approx(
         plain.profile["fd"][35:90], abs=0.15
     )

@@ -163,6 +163,7 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
         raise InputError("midline must be true or false")
     course = _polyline("course", entry.get("course"))
     branches = {name: _polyline("each branch", way) for name, way in _branches(entry).items()}
+    start, end, avoid = (regions.read(k, entry.get(k, [])) for k in ("start", "end", "avoid"))
     left = course[:, 0].mean() < 0
     one = Definition(
         tract,
@@ -170,7 +171,9 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
         str(entry.get("title") or tract),
         str(entry.get("anatomy", "")),
         routes_of(course, [*branches.values()], midline=midline),
-        **{key: regions.read(key, entry.get(key, [])) for key in ("start", "end", "avoid")},
+        start=start,
+        end=end,
+        avoid=avoid,
         through=tuple(regions.read("through", r) for r in _list(entry, "through", _MOST_THROUGH)),
         branches=tuple(branches),
     )
