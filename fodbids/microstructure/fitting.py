@@ -19,6 +19,7 @@ _APART = 1.3  # the least ratio of two b-values that tell more than one does
 _FEWEST_DIRECTIONS = 3  # of a shell, for its mean
 _JITTER = 1.05  # by which a shell may miss a model's limit on b
 _DARKEST = 1e-6  # of the signal at b=0, so that it has a logarithm
+_SLOWEST = 0.2  # a brain's usual diffusivity over that along its neurites; it is about 0.45
 _MOST_FAILED = 0.05
 _BLOCK = 512  # voxels that fit the processor's cache
 
@@ -58,6 +59,8 @@ def fit_microstructure(
     ]
     if not ready:
         return found
+    if any(MODELS[name].settings for name in ready):
+        found.warnings += _doubt_diffusivities(scan, settings)
     signal, noise = denoise(scan, workers)
     for number, (name, (volumes, fit)) in enumerate(ready.items()):
         model, gradients = MODELS[name], scan.gradients.take(volumes)
@@ -100,6 +103,17 @@ def _volumes(model: Model, gradients: Gradients) -> np.ndarray:
     if not enough:
         raise InputError(f"a shell of b={model.needs_b:g} or more is needed, and {has}")
     return gradients.shells <= max(_JITTER * model.holds_to_b, enough[0])
+
+
+def _doubt_diffusivities(scan: Scan, settings: MicrostructureSettings) -> list[str]:
+    """A warning if diffusion is too slow for the diffusivities that are taken as known."""
+    b = min(b for b in scan.gradients.weighted_shells if b >= _WEAKEST_B)
+    left = scan.signal[:, scan.gradients.shells == b].mean(1) / np.maximum(scan.b0, 1e-30)
+    usual = -np.log(max(np.median(left[scan.b0 >= np.median(scan.b0)]), _DARKEST)) / b
+    return [
+        f"Water diffuses at about {usual:.1g} mm^2/s here, far slower than the microstructure "
+        "models assume. For fixed tissue, set --neurite-diffusivity and --water-diffusivity."
+    ] * bool(usual < _SLOWEST * settings.neurite_diffusivity)
 
 
 def _fit_voxels(

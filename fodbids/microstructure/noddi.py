@@ -1,15 +1,16 @@
-"""NODDI (Zhang et al. 2012), by non-linear least squares about the tensor's axis.
+"""NODDI (Zhang et al. 2012), by non-linear least squares.
 
 Neurites are sticks with a Watson distribution. Their signal is a series of Legendre polynomials,
-in which each term is that of a stick times that of the distribution.
+in which each term is that of a stick times that of the distribution. The mean axis is read from the
+term of order 2, and then held.
 """
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import CubicSpline
 
+from fodbids.core.eigen import eigh3
 from fodbids.core.scan import Gradients
-from fodbids.core.tensor import fit_tensors
 from fodbids.microstructure.contract import MOST_FLUID
 from fodbids.microstructure.least_squares import minimise
 from fodbids.microstructure.settings import MicrostructureSettings
@@ -24,7 +25,7 @@ class Noddi:
 
     def __init__(self, gradients: Gradients, settings: MicrostructureSettings) -> None:
         b = np.where(gradients.is_b0, 0, gradients.bvals)
-        self._gradients, self._decay = gradients, b * settings.neurite_diffusivity
+        self._directions, self._decay = gradients.directions, b * settings.neurite_diffusivity
         self._water = np.exp(-b * settings.water_diffusivity)
         cosines, weights = legendre.leggauss(200)
         terms = weights[:, None] * legendre.legvander(cosines, _ORDERS[-1])[:, _ORDERS]
@@ -34,10 +35,13 @@ class Noddi:
         odi = np.geomspace(_LOW[3], 1, 100)
         watson = np.exp(np.outer(1 / np.tan(np.pi / 2 * odi), cosines**2 - 1)) @ terms[:, :count]
         self._watson = CubicSpline(odi, watson / watson[:, :1])
+        squares = self._directions[:, :, None] * self._directions[:, None] - np.eye(3) / 3
+        design = gradients.centring() @ (self._stick[1, :, None] * squares.reshape(-1, 9))
+        self._to_scatter = np.linalg.pinv(design, 1e-6).T
 
     def __call__(self, signal: np.ndarray) -> dict[str, np.ndarray]:
-        tensors = fit_tensors(signal, self._gradients)
-        cosines = tensors.axis @ self._gradients.directions.T
+        scatter, axes = eigh3((signal @ self._to_scatter).reshape(-1, 3, 3))
+        cosines = axes[..., 2] @ self._directions.T
         even = legendre.legvander(cosines, 2 * len(self._stick) - 2)[..., ::2]
         sticks, tilt = np.ascontiguousarray(even.mT) * self._stick, even[..., 1] * 2 / 3
 
@@ -57,8 +61,9 @@ class Noddi:
             return tissue * slopes[:, 0] + water * self._water, slopes
 
         start = np.tile([0.9, 0.1, 0.5, 0], (len(signal), 1))
-        start[:, 3] = np.interp(tensors.fa, (0, 0.3, 0.8), (0.7, 0.3, 0.07))
+        start[:, 3] = np.interp(scatter[:, 2], (0, 0.25, 0.8), (0.7, 0.3, 0.07))
         tissue, water, ndi, odi = minimise(predict, signal, start, _LOW, _HIGH).T
         fwf = water / (tissue + water)
-        ndi, odi = np.where(fwf < MOST_FLUID, (ndi, odi), np.nan)
+        # A tissue of nothing but neurites is the bound that stopped a failing fit.
+        ndi, odi = np.where((fwf < MOST_FLUID) & (ndi < 1), (ndi, odi), np.nan)
         return {"ndi": ndi, "odi": np.where(ndi > 0, odi, np.nan), "fwf": fwf}

@@ -17,8 +17,9 @@ from fodbids.core.scan import Scan
 _GROUP = 200  # voxels, or twice the volumes if that is more
 _FEWEST = 30  # voxels that tell noise from signal
 _CUTS = Rotation.from_rotvec([[0, 0, 0], [0.5, 0.6, 0.3], [-0.6, 0.3, 0.7]]).as_matrix()
-_TRUE = np.linspace(0, 50, 1001)  # signals in units of the noise, and their mean magnitudes
-_MEASURED = np.sqrt(np.pi / 2) * hyp1f1(-0.5, 1, -(_TRUE**2) / 2)
+_TRUE = np.linspace(0, 50, 5001)  # signals in units of the noise
+_MAGNITUDES = np.sqrt(np.pi / 2) * hyp1f1(-0.5, 1, -(_TRUE**2) / 2)
+_FLOOR = np.interp(_TRUE, _MAGNITUDES, _MAGNITUDES - _TRUE)  # in a magnitude of each of those sizes
 _FAINTEST = 0.25  # of the noise: a fainter signal is not told from none
 
 
@@ -45,8 +46,8 @@ def denoise(scan: Scan, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
 def without_floor(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The true signals whose mean Rician magnitudes are the (B, N) `signal`, given (B,) noise."""
     level = np.maximum(noise, 1e-30)[:, None].astype(np.float64)
-    floor = level * np.interp(signal / level, _MEASURED, _MEASURED - _TRUE, right=0)
-    return np.maximum(signal - floor, _FAINTEST * level)
+    rows = (signal / (level * _TRUE[1]) + 0.5).clip(0, len(_FLOOR) - 1).astype(int)
+    return np.maximum(signal - level * _FLOOR[rows], _FAINTEST * level)
 
 
 def _compact(places: np.ndarray, voxels: np.ndarray, count: int) -> list[np.ndarray]:

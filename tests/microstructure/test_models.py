@@ -116,6 +116,15 @@ def test_fixed_tissue_is_fitted_with_its_own_diffusivities(model):
     assert fitted(scan, model).maps[model]["fwf"] != pytest.approx(truth["fwf"], abs=0.03)
 
 
+def test_fixed_tissue_with_the_diffusivities_of_life_is_warned_of_and_not_called_dense():
+    cold = MicrostructureSettings(neurite_diffusivity=0.4e-3, water_diffusivity=0.4e-3)
+    gradients = protocol((4000, 30), (8000, 30))
+    found = fitted(scanned(tissue("noddi", gradients, 10, cold)[0], gradients), "noddi")
+    assert "set --neurite-diffusivity" in found.warnings[0]
+    ndi = found.maps["noddi"]["ndi"]
+    assert np.isnan(ndi).any() and not (ndi == 1).any()
+
+
 @every_model
 def test_maps_depend_on_neither_threads_nor_brightness_nor_the_heads_pose(model):
     signal = np.repeat(tissue(model, TWO_SHELLS, 6, USUAL)[0], 100, 0)
