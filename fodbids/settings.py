@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fodbids.errors import InputError
+from fodbids.maps.patterns import MapPattern
 from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.norms.settings import NormSettings
 from fodbids.statistics.settings import StatisticsSettings
@@ -170,6 +171,7 @@ class Settings:
     exclude: tuple[str, ...] = ()
     norms: NormSettings = NormSettings()
     microstructure: MicrostructureSettings = MicrostructureSettings()
+    maps: tuple[MapPattern, ...] = ()
 
     @property
     def finds_bundles(self) -> bool:

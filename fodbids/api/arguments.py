@@ -24,6 +24,7 @@ _KEYWORDS = {
     "shell": "shells",
     "models": "model",
     "anat": "anat",
+    "maps": "maps",
     "use-syn-sdc": "use_syn_sdc",
     **{
         name.replace("_", "-"): name

@@ -13,6 +13,7 @@ import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from fodbids.api.arguments import ImageLike, PathLike, advising_keywords
 from fodbids.api.nifti import as_image
 from fodbids.core.calibration import Calibration
 from fodbids.core.parallel import Workers
@@ -20,6 +21,8 @@ from fodbids.fitting.model import Fitted
 from fodbids.io.derivatives import MaskedImage, write_images, write_json
 from fodbids.io.naming import RunNames
 from fodbids.io.responses import write_response
+from fodbids.measures import describe
+from fodbids.microstructure.registry import MODELS
 from fodbids.settings import BUNDLE_STREAMLINES, TRACKERS, TrackSettings, require_choice
 
 if TYPE_CHECKING:
@@ -155,6 +158,8 @@ class FitResult:
         definitions: str | Path | None = None,
         streamlines: int = BUNDLE_STREAMLINES,
         seed: int = 0,
+        maps: Mapping[str, ImageLike] | None = None,
+        anat: PathLike | None = None,
     ) -> BundleResult:
         """Register the scan to the template, then find and profile its named bundles.
 
@@ -163,11 +168,16 @@ class FitResult:
         names : sequence of str
             Such as ``AF`` or ``AF_L``; by default all.
         definitions : str or Path, optional
-            A TOML file of bundles, in place of the built-in ones.
+            A TOML file of your own bundles. `names` can add built-in ones.
         streamlines : int
             The most streamlines of a bundle.
         seed : int
             For every random draw.
+        maps : dict of str to path, nibabel image or array, optional
+            Your own maps, each of which becomes a column of both tables, as with ``--maps``. An
+            array lies on the scan's grid. The fit's maps of microstructure are always measured.
+        anat : path, optional
+            The T1w or T2w image in whose space an input lies.
 
         Returns
         -------
@@ -177,8 +187,8 @@ class FitResult:
         Raises
         ------
         InputError
-            If a name is unknown, the definitions are unsound, or the scan is not of most of a
-            human brain that is past infancy.
+            If a name is unknown, the definitions are unsound, a map cannot be placed, or the scan
+            is not of most of a human brain.
 
         Examples
         --------
@@ -193,14 +203,20 @@ class FitResult:
         'sub-01_model-csd_hemi-L_tract-CST_tractogram.tck'
         """
         from fodbids.api.bundles import BundleResult, search_scan
+        from fodbids.api.maps import place_maps
         from fodbids.bundles.files.definitions import select_bundles
 
         chosen, count = select_bundles(names, definitions), TrackSettings(count=streamlines).count
-        with threadpool_limits(1):
-            search = search_scan(self._fitted, self._images, chosen, count, seed, self._workers)
-        for warning in search.warnings:
+        fit, images, workers = self._fitted, self._images, self._workers
+        with threadpool_limits(1), advising_keywords():
+            placed = place_maps(maps, fit, images, anat, workers) if maps else {}
+            search = search_scan(fit, images, chosen, count, seed, workers)
+        further = {name: images[name].values for name in images if describe(name).source in MODELS}
+        search = search.measured(further | {name: one.values for name, one in placed.items()})
+        warnings = (*search.warnings, *(text for one in placed.values() for text in one.warnings))
+        for warning in warnings:
             logger.warning("%s", warning)
-        return BundleResult(search.warnings, search, self.model, self._names.source, self.mask)
+        return BundleResult(warnings, search, self.model, self._names.source, self.mask)
 
     def save(self, folder: str | Path, source: str | None = None) -> list[Path]:
         """Write the images, their sidecars, the response function and a QC record.

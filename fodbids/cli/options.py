@@ -11,6 +11,7 @@ from fodbids.allocation import allocated_cpus, allocated_memory_gb
 from fodbids.cli.parser import Parser, absolute_path, build_parser
 from fodbids.exit_codes import CommandError, ExitCode, exiting_with
 from fodbids.io.toml import read_toml
+from fodbids.maps.patterns import MapPattern, require_names
 from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.norms.settings import NormSettings
 from fodbids.settings import (
@@ -64,6 +65,8 @@ def make_settings(options: dict[str, Any]) -> Settings:
     with exiting_with(ExitCode.USAGE):
         parts: dict[str, Any] = {name: kind(**groups[name]) for name, kind in _PARTS.items()}
         groups[""] |= _split_spaces(groups[""].get("output_spaces", ()))
+        maps = groups[""]["maps"] = tuple(map(MapPattern.parse, groups[""].get("maps", ())))
+        require_names(one.name for one in maps)
     settings = Settings(**(machine | groups[""]), **parts, debug="debug" in options)
     _check_paths(settings)
     return settings
@@ -93,6 +96,10 @@ def _preset_words(path: Path, parser: Parser) -> list[str]:
             values = [path.parent / Path(str(item)).expanduser() for item in values]
         elif action.dest == "atlases":
             values = [path.parent / Path(v).expanduser() if "." in str(v) else v for v in values]
+        elif action.dest == "maps":
+            with exiting_with(ExitCode.USAGE):
+                maps = [MapPattern.parse(str(item), path.parent) for item in values]
+            values = [f"{one.name}={one.pattern}" for one in maps]
         if isinstance(value, bool) and action.nargs in (0, "*", "?"):
             words += [flag] * value
         else:

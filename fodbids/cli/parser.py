@@ -260,7 +260,7 @@ def _tractography(add: FlagGroup) -> None:
     add.value(
         "--bundle-definitions",
         "bundle_definitions",
-        text="TOML of your own bundles, in place of the built-in ones",
+        text="TOML of your own bundles; --bundles can name built-in ones beside them",
         **FILE,
     )
     add.switch("--bundle-masks", "bundle_masks", "also write each bundle's voxels as a NIfTI mask")
@@ -271,6 +271,14 @@ def _tractography(add: FlagGroup) -> None:
         "regions for connectomes and tables: a TemplateFlow atlas as NAME[:desc-X][:tpl-T], or a "
         "label image with a TSV of names",
         metavar="ATLAS",
+    )
+    add.values(
+        "--maps",
+        "maps",
+        str,
+        "your own maps to measure in bundles and regions, in the scan's, the T1w's or a template's "
+        "space, such as r1=qmri/sub-{subject}_R1map.nii.gz; {session} and * work too",
+        metavar="NAME=PATTERN",
     )
 
 

@@ -4,7 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fodbids.measures import USER
+
 BIDS_VERSION = "1.10.0"
+UNNAMED_SPACES = ("", "dwi", "individual", "native", "orig", "scanner")
+OF_THE_ANATOMY = ("fsnative", "T1w", "T2w", "anat")
 _QC = "_desc-qc_dwi.json"
 _GRID_ENTITIES = ("space", "cohort", "res", "den")
 _BEFORE_REC = ("sub", "ses", "task", "acq", "ce")
@@ -14,6 +18,19 @@ def entities(name: str) -> dict[str, str]:
     """The key-value pairs in a file name or a source, in order."""
     pairs = (part.partition("-") for part in name.partition(".")[0].split("_"))
     return {key: value for key, dash, value in pairs if dash}
+
+
+def named_space(name: str) -> str:
+    """The space that a file's name gives, as `NAME[:cohort-N]`; empty if it gives none."""
+    found = entities(name)
+    space, _, cohort = found.get("space", found.get("tpl", "")).partition("+")
+    cohort = cohort or found.get("cohort")
+    return f"{space}:cohort-{cohort}" if space and cohort else space
+
+
+def is_template(space: str) -> bool:
+    """Whether a named space is not one of a person's own."""
+    return space not in (*UNNAMED_SPACES, *OF_THE_ANATOMY, "ACPC")
 
 
 def run_folder(root: Path, source: str) -> Path:
@@ -118,6 +135,10 @@ class RunNames:
     def dwimap(self, model: str, param: str) -> Path:
         """An image of a model's parameter: `fod`, `peaks`, `odi`, `uncertainty` and so on."""
         return self._path(f"_model-{model}_param-{param}_dwimap.nii.gz")
+
+    def user_map(self, name: str) -> Path:
+        """A map that the user brought. A label cannot hold the underscores that its name may."""
+        return self.dwimap(USER, name.replace("_", "+"))
 
     def tractogram(self, model: str, method: str, extension: str = "tck") -> Path:
         """Streamlines through a model's fODFs."""

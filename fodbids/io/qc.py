@@ -102,14 +102,15 @@ class Record:
         ]
         methods = "\n\n".join([methods, *(entry["Methods"] for entry in done.values())])
         self.content.update(Status="used", Reason=None, Fingerprint=fingerprint, Methods=methods)
-        self._save()
+        self.save()
 
     def save_unused(self, status: str, reason: str) -> None:
         """Write that the run was `skipped` or has `failed`. Earlier outputs are left alone."""
         self.content.update(Status=status, Reason=reason, Warnings=[], Fingerprint={})
-        self._save()
+        self.save()
 
-    def _save(self) -> None:
+    def save(self) -> None:
+        """Write it as it stands, with the verdict that follows from it."""
         self.content["Verdict"] = verdict_of(self.content, self.names.source)
         write_json(self.names.qc, dict(sorted(self.content.items())))
 
@@ -119,7 +120,7 @@ def further_maps(names: RunNames, qc: Mapping[str, Any]) -> dict[str, Path]:
     found = {}
     for path in map(names.qc.with_name, qc.get("Outputs", ())):
         model, param = (entities(path.name).get(key, "") for key in ("model", "param"))
-        name = param if model == USER else f"{model}_{param}"
+        name = param.replace("+", "_") if model == USER else f"{model}_{param}"
         if path == names.dwimap(model, param) and describe(name).source == model:
             found[name] = path
     return {name: found[name] for name in in_order(found)}

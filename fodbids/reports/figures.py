@@ -12,7 +12,9 @@ from fodbids.connectome.files import AtlasNames
 from fodbids.core.parallel import Workers
 from fodbids.core.sphere import lengths
 from fodbids.io.images import load_image, open_image
+from fodbids.io.qc import further_maps
 from fodbids.io.stored import StoredRun
+from fodbids.measures import describe
 from fodbids.reports import colours
 from fodbids.reports.anatomy import anatomy_figure
 from fodbids.reports.atlases import labels_figure, matrix_figure
@@ -29,6 +31,7 @@ LARGEST_RESIDUAL = 4.0
 TISSUES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
 
 _STREAMLINES_WHOLE = 3000
+_MAPS_IN_A_ROW = 4
 
 
 def mean_figure(path: Path, title: str) -> Figure:
@@ -59,11 +62,13 @@ class RunFigures:
         spaces = {space for model in self.run.models for space in self.run.spaces(model)}
         failed = {space for space, facts in qc.get("Spaces", {}).items() if not facts["Plausible"]}
         anatomy = ["On the anatomical image"] if qc.get("Anatomy") else []
+        further = ["Further maps"] if further_maps(self.names, qc) else []
         lesion = ["The lesion mask"] if images.lesion else []
         return [
             attempt("Mean b=0 in the mask", self._reference, verdict.MASK),
             attempt("Colour FA", self._colour_fa, verdict.COLOURS),
             *(attempt(title, partial(lesion_figure, images), "lesion") for title in lesion),
+            *(attempt(title, self._further_maps) for title in further),
             *(attempt(t, partial(anatomy_figure, images), verdict.ANATOMY) for t in anatomy),
             *(
                 attempt(
@@ -145,6 +150,20 @@ class RunFigures:
             "the gradient check and the glyphs do."
         )
         return Figure(title, caption, [_direction_map(self._stage, vectors)])
+
+    def _further_maps(self, title: str) -> Figure:
+        stage, panels = self._stage, []
+        for name, path in further_maps(self.names, self.run.qc).items():
+            values = np.nan_to_num(self._images.volume(path))
+            top = colours.ceiling(values[stage.mask], 98)
+            panel = stage.slices(values, partial(colours.grey, top=top))[0]
+            panels.append(replace(panel, title=f"{describe(name).label}, 0 to {top:.2g}"))
+        rows = [
+            panels[first : first + _MAPS_IN_A_ROW]
+            for first in range(0, len(panels), _MAPS_IN_A_ROW)
+        ]
+        caption = "Each should lie where the FA does. Voxels without a value are black."
+        return Figure(title, caption, rows)
 
     def _colour_peaks(self, model: str, title: str) -> Figure:
         caption = "Colour gives its direction and brightness its amplitude."

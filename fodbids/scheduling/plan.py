@@ -19,7 +19,15 @@ from fodbids.inputs.reading.settings import ReadSettings
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.freesurfer import open_volume
 from fodbids.io.locks import holding
-from fodbids.io.naming import RunNames, entities, log_folder, recorded_runs, template_stem
+from fodbids.io.naming import (
+    RunNames,
+    entities,
+    is_template,
+    log_folder,
+    named_space,
+    recorded_runs,
+    template_stem,
+)
 from fodbids.io.qc import Record
 from fodbids.io.runs import Run, Runs
 from fodbids.io.templates import OFFLINE_SPACE, Template, find_template
@@ -204,6 +212,7 @@ def make_plan(settings: Settings, *, leave_chores: bool = False) -> Plan:
     for run in runs.used:
         _atlases(settings, atlases, run)
     _check_anatomy(settings, runs.used)
+    _check_maps(settings, runs.used)
     registered = [*templates, *(atlas.template for atlas in atlases if atlas.template)]
     if bundles:
         with exiting_with(ExitCode.MISSING_INPUT):
@@ -262,4 +271,15 @@ def _check_anatomy(settings: Settings, runs: Sequence[Run]) -> None:
             raise CommandError(
                 f"{run.dwi}: cannot be written in {settings.anatomical_spaces[0]}: {cause}",
                 ExitCode.MISSING_INPUT,
+            )
+
+
+def _check_maps(settings: Settings, runs: Sequence[Run]) -> None:
+    """One person's map must not pass for everyone's."""
+    for one in settings.maps if len({run.subject for run in runs}) > 1 else ():
+        if "{subject}" not in one.pattern and not is_template(named_space(Path(one.pattern).name)):
+            raise CommandError(
+                f"{one.pattern}: would be every subject's map {one.name}; put {{subject}} in it, "
+                "or a template's space- in its name",
+                ExitCode.USAGE,
             )

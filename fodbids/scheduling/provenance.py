@@ -39,6 +39,16 @@ def provenance(task: Task, model: str, scan: Mapping[str, Any], earlier: Provena
     return {name: earlier.get(name, {}) | parts.get(name, {}) for name in {**earlier, **parts}}
 
 
+def measures_provenance(scan: Mapping[str, Any]) -> dict[str, Any]:
+    """The part on the maps of microstructure, from the run's own QC facts."""
+    return {
+        f"{key} of {model}": value
+        for model, facts in scan.get("Microstructure", {}).items()
+        for key, value in facts.items()
+        if key == "Shells" or key.endswith("Diffusivity")
+    }
+
+
 def _fit(task: Task, model: str, scan: Mapping[str, Any]) -> dict[str, Any]:
     plan, steps = task.plan, task.plan.settings.correction
     shipped = shipped_path(model) if MODELS[model].weights == "shipped" else None

@@ -35,14 +35,25 @@ def process_run(task: Task) -> int:
             if not (fresh and record.is_current(task.fingerprint(model), model))
         ]
         code = _compute(task, record, models) if models else ExitCode.OK
+        measured = False
+        if record.content.get("Status") == "used" and _has_further_maps(task, record):
+            from fodbids.scheduling.measuring import measure_maps
+
+            measured = measure_maps(task, record)
         for warning in record.warnings(settings.models):
             logger.warning("%s: %s", task.run.source, warning)
         if not code:
-            logger.info("%s: %s", task.run.source, "done" if models else "already up to date")
+            logger.info(
+                "%s: %s", task.run.source, "done" if models or measured else "already up to date"
+            )
         keep = settings.work_dir or settings.debug or code not in (ExitCode.OK, ExitCode.BAD_DATA)
         if not keep:
             shutil.rmtree(task.scratch, ignore_errors=True)
         return code
+
+
+def _has_further_maps(task: Task, record: Record) -> bool:
+    return bool(task.plan.settings.maps or record.content.keys() & {"Maps", "Microstructure"})
 
 
 def _compute(task: Task, record: Record, models: Sequence[str]) -> ExitCode:

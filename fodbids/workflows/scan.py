@@ -138,6 +138,7 @@ def _add_bundles(
         streamlines=BUNDLE_STREAMLINES // (5 if settings.sloppy else 1),
         tract_formats=settings.tracking.formats,
         registered=True,
+        masks=settings.bundle_masks,
         **_common(task, models),
     )
     fields = _same([*SHARED, *(f"fit_{model}" for model in models)])

@@ -46,3 +46,12 @@ def test_the_text_tells_the_corrections_that_were_made():
     assert "Jezzard" in text(mapped) and "opposite" not in text(mapped)
     assert "supported" in text(moved, mapped) and "supported" not in text(moved, moved)
     assert "none of the corrections" in text({"Steps": []})
+
+
+def test_the_text_names_the_bundles_and_claims_no_gain_that_was_not_found():
+    settings = Settings(Path(), Path(), bundles=("AF", "CST_L"))
+    text = describe_model(settings, "deep", own_weights=False)
+    assert "arcuate fasciculus (both sides); corticospinal tract (left)." in text
+    steady, drifting = ({"Steps": ["drift"], "SignalDrift": drift} for drift in (0.0, 3.0))
+    assert "divided out" in describe_scan(settings, False, [steady, drifting])
+    assert "divided out" not in describe_scan(settings, False, [steady])

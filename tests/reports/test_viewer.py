@@ -182,6 +182,7 @@ def test_the_keyboard_moves_the_slices(tab):
 
 
 def test_streamlines_are_drawn_and_can_be_turned(tab):
+    tab.evaluate("viewer.scene.crosshairPos = viewer.mm2frac([20, 0, 0], 0, true)")
     pick(tab, model="b", view="3D")
     before = tick(tab, "Streamlines (det)")[:, 250:]
     assert "40 streamlines" in text(tab, "place")

@@ -46,13 +46,13 @@ class Given:
             raise InputError("affine: is for an array; this dwi has an affine of its own")
         if not placed and self.affine is None:
             raise InputError("dwi: an array needs an affine, or left and right are unknown")
-        return _image(self.dwi, self.affine, "dwi")
+        return given_image(self.dwi, self.affine, "dwi")
 
     def mask_image(self, scan: Image) -> Image | None:
         """The mask, if there is one."""
         if isinstance(self.mask, np.ndarray) and self.mask.shape[:3] != scan.grid:
             raise InputError(f"mask: has the shape {self.mask.shape}, but the scan {scan.grid}")
-        return None if self.mask is None else _image(self.mask, scan.affine, "mask")
+        return None if self.mask is None else given_image(self.mask, scan.affine, "mask")
 
     def table(self, image: Image, settings: ReadSettings) -> CheckedTable:
         """The checked table. Vectors follow FSL's convention unless the settings name another."""
@@ -80,7 +80,8 @@ def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _image(value: Any, affine: Any, name: str) -> Image:
+def given_image(value: Any, affine: Any, name: str) -> Image:
+    """A path, a nibabel image, or an array with this affine. Messages call the last two `name`."""
     if _is_path(value):
         return open_image(value)
     if isinstance(value, nib.Nifti1Image):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fodbids import __version__
+from fodbids.bundles.files.definitions import select_bundles
 from fodbids.estimators.registry import MODELS
 from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.microstructure.registry import MODELS as MICROSTRUCTURE_MODELS
@@ -33,6 +34,7 @@ _MICROSTRUCTURE = {
     "freewater": "Hoy et al. 2014",
 }
 _TISSUES = ("deep", "msmt")
+_SIDES = {"LR": " (both sides)", "L": " (left)", "R": " (right)"}
 _TRACKERS = {
     "eudx": "deterministically along the peaks (EuDX)",
     "det": "deterministically along the maxima of the interpolated fODF",
@@ -141,15 +143,7 @@ def describe_model(
                 "was fitted to the normalised density (after Smith et al. 2015)."
             )
     if settings.finds_bundles:
-        whose = f"in {file.name}" if (file := settings.bundle_definitions) else "of fodbids"
-        sentences.append(
-            f"Named bundles were traced by the definitions {whose}, after nonlinear registration "
-            f"to the {OFFLINE_SPACE} template (Fonov et al. 2011). Up to {BUNDLE_STREAMLINES:,} "
-            "streamlines a bundle were drawn from the fODFs, weighted by their agreement with its "
-            "course (after Rheault et al. 2019), and strays were pruned. Tensor measures and the "
-            "density of the fODF's lobe along the streamlines were averaged at 100 nodes that "
-            "were fixed in the template (after Yeatman et al. 2012)."
-        )
+        sentences += _describe_bundles(settings)
     if settings.atlases:
         names = ", ".join(dict.fromkeys(Path(atlas).name for atlas in settings.atlases))
         sentences.append(
@@ -172,3 +166,20 @@ def describe_model(
             "2012), without modulation."
         )
     return " ".join(sentences)
+
+
+def _describe_bundles(settings: Settings) -> list[str]:
+    sides: dict[str, list[str]] = {}
+    for one in select_bundles(settings.bundles or (), file := settings.bundle_definitions).load():
+        sides.setdefault(one.title[0].lower() + one.title[1:], []).append(one.hemi)
+    named = (f"{title}{_SIDES.get(''.join(own), '')}" for title, own in sides.items())
+    whose = f"those in {file.name}" if file else "the model-labelled ones of fodbids"
+    return [
+        f"These bundles were traced: {'; '.join(named)}. The definitions were {whose}, carried to "
+        f"each scan by nonlinear registration to the {OFFLINE_SPACE} template (Fonov et al. 2011).",
+        f"Up to {BUNDLE_STREAMLINES:,} streamlines a bundle were drawn from the fODFs, weighted by "
+        "their agreement with its course (after Rheault et al. 2019), and strays were pruned.",
+        "Each measure was averaged at 100 nodes that were fixed in the template (after Yeatman et "
+        "al. 2012), over the bundle's expected territory and whether or not streamlines passed. "
+        "Fibre density was that of the fODF's lobe along the expected direction.",
+    ]

@@ -1,0 +1,1 @@
+"""The maps that a user brings, to be measured along bundles and in regions."""
