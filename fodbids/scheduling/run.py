@@ -40,8 +40,10 @@ def process_run(task: Task) -> int:
             from fodbids.scheduling.measuring import measure_maps
 
             measured = measure_maps(task, record)
+        notes = record.content.get("Input", {}).get("ProtocolNotes", ())
         for warning in record.warnings(settings.models):
-            logger.warning("%s: %s", task.run.source, warning)
+            level = logging.INFO if warning in notes else logging.WARNING
+            logger.log(level, "%s: %s", task.run.source, warning)
         if not code:
             logger.info(
                 "%s: %s", task.run.source, "done" if models or measured else "already up to date"
