@@ -44,7 +44,8 @@ class Measure:
     def label(self) -> str:
         """The title and unit, for an axis or a column's head."""
         unit = f" ({self.unit.replace('^2', '²').replace('^3', '³')})" if self.unit else ""
-        return self.title[0].upper() + self.title[1:] + unit
+        first = self.title[0] if self.source == USER else self.title[0].upper()
+        return first + self.title[1:] + unit
 
     @property
     def sidecar(self) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Figures of derivatives on disk."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -157,11 +158,9 @@ class RunFigures:
             values = np.nan_to_num(self._images.volume(path))
             top = colours.ceiling(values[stage.mask], 98)
             panel = stage.slices(values, partial(colours.grey, top=top))[0]
-            panels.append(replace(panel, title=f"{describe(name).label}, 0 to {top:.2g}"))
-        rows = [
-            panels[first : first + _MAPS_IN_A_ROW]
-            for first in range(0, len(panels), _MAPS_IN_A_ROW)
-        ]
+            panels.append(replace(panel, title=f"{describe(name).label}, 0 to {top:.3g}"))
+        width = math.ceil(len(panels) / math.ceil(len(panels) / _MAPS_IN_A_ROW))
+        rows = [panels[first : first + width] for first in range(0, len(panels), width)]
         caption = "Each should lie where the FA does. Voxels without a value are black."
         return Figure(title, caption, rows)
 
