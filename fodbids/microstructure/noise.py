@@ -14,7 +14,7 @@ from scipy.special import hyp1f1
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import Scan
 
-_GROUP = 200  # voxels, or twice the volumes if that is more
+_GROUP = 300  # voxels, or twice the volumes if that is more
 _FEWEST = 30  # voxels that tell noise from signal
 _CUTS = Rotation.from_rotvec([[0, 0, 0], [0.5, 0.6, 0.3], [-0.6, 0.3, 0.7]]).as_matrix()
 _TRUE = np.linspace(0, 50, 5001)  # signals in units of the noise

@@ -14,8 +14,10 @@ from fodbids.kernels import njit
 from fodbids.statistics.fixels import Fixels
 from fodbids.tractography.tissues import fibre_density
 
-_STEPS = 60
-_PULL = 0.03  # towards the mean weight, over the fibre density's pull on a streamline alone
+_STEPS = 50
+# The pull towards the mean weight, over the fibre density's pull on an average streamline. With
+# none, the few streamlines that reach a thinly traced place would outweigh thousands of others.
+_PULL = 0.003
 _SAMPLES = 2  # in each step of a streamline
 
 
@@ -66,16 +68,16 @@ class WeightFit:
             return sum(parts, np.zeros_like(volumes))
 
         weights = [np.ones(block.shape[0], np.float32) for block in blocks]
-        plain = traced(weights)
+        plain, count = traced(weights), sum(map(len, weights))
         if not plain.any():
-            return Weights(np.zeros(sum(map(len, weights)), np.float32), {})
+            return Weights(np.zeros(count, np.float32), {})
         mean = float(volumes[plain > 0].sum() / plain.sum())
         weights = [mean * own for own in weights]
-        pulls = [_PULL * (block @ plain) + 1e-9 for block in blocks]
-        wanted = [block @ volumes + pull * mean for block, pull in zip(blocks, pulls, strict=True)]
+        pull = _PULL * float(plain @ plain) / count
+        wanted = [block @ volumes + pull * mean for block in blocks]
         for _ in range(_STEPS):
             found = traced(weights)
-            for block, own, pull, want in zip(blocks, weights, pulls, wanted, strict=True):
+            for block, own, want in zip(blocks, weights, wanted, strict=True):
                 own *= want / (block @ found + pull * own)
         with np.errstate(invalid="ignore", divide="ignore"):  # A phantom's density may not vary.
             shares = np.corrcoef([volumes, traced(weights), plain])[0, 1:] ** 2
