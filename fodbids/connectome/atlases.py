@@ -15,19 +15,15 @@ from fodbids.connectome.placement import check_placement, seems_interpolated
 from fodbids.core.frames import same_grid
 from fodbids.errors import InputError
 from fodbids.io.freesurfer import SUFFIXES, open_volume
-from fodbids.io.naming import entities
+from fodbids.io.naming import OF_THE_ANATOMY, UNNAMED_SPACES, entities, is_template, named_space
 from fodbids.io.templates import Template, find_template, templateflow_home
 from fodbids.io.text import naming
-from fodbids.settings import ANATOMICAL_SPACES
 
 logger = logging.getLogger(__name__)
 
 _NAMING = ("atlas", "seg", "scale", "desc")
 _RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 _GRID = ("tpl", "space", "cohort", "res")
-_UNNAMED_SPACES = ("dwi", "individual", "native", "orig", "scanner")
-_ANATOMICAL_SPACES = ("fsnative", *ANATOMICAL_SPACES)
-_OWN_SPACES = ("ACPC", *_ANATOMICAL_SPACES, *_UNNAMED_SPACES)
 _NAME_THE_TEMPLATE = (
     "if it is in a template's space, start its name and its table's with that template's, as in "
     f"tpl-{catalogue.USUAL_TEMPLATE}_"
@@ -119,7 +115,7 @@ def find_atlases(
             atlas = _from_file(Path(spec).expanduser().absolute(), spaces, fetch)
         else:
             image, table = catalogue.find_files(spec, spaces, fetch)
-            template = _template(_space_of(image), spaces, fetch)
+            template = _template(named_space(image.name), spaces, fetch)
             atlas = Atlas(_label(image), image, table, template)
         labels, affine, _ = atlas.load()
         if atlas.template:
@@ -156,11 +152,11 @@ def atlases_for(
 
 def through_anatomy(atlas: Atlas, anatomical: Sequence[Path]) -> Atlas:
     """The atlas with the image that it was made on, or else with the first of the `anatomical`."""
-    own, image = _space_of(atlas.image), atlas.image
-    if atlas.template or own not in ("", *_UNNAMED_SPACES, *_ANATOMICAL_SPACES):
+    own, image = named_space(atlas.image.name), atlas.image
+    if atlas.template or own not in (*UNNAMED_SPACES, *OF_THE_ANATOMY):
         return atlas
     made_on = image_of_labels(image, anatomical)
-    told = own in _ANATOMICAL_SPACES or image.parent.name == "anat" or names.is_freesurfers(image)
+    told = own in OF_THE_ANATOMY or image.parent.name == "anat" or names.is_freesurfers(image)
     anatomy = made_on or next(iter(anatomical), None)
     return replace(atlas, anatomy=anatomy, made_on_anatomy=bool(made_on) or told)
 
@@ -187,7 +183,7 @@ def check_atlas(
 ) -> None:
     """Raise `InputError` if its labels miss a scan's brain when the affine `grid` places them."""
     on_grid = labels.shape == mask.shape and same_grid(mask.shape, affine, grid)
-    known = on_grid or atlas.made_on_anatomy or _space_of(atlas.image)
+    known = on_grid or atlas.made_on_anatomy or named_space(atlas.image.name)
     with naming(atlas.image):
         if not known and open_volume(atlas.image).in_template:
             raise InputError(
@@ -206,8 +202,8 @@ def _from_file(image: Path, spaces: Sequence[str], fetch: bool) -> Atlas:
             f"{image}: has no table of region names; write {table_of(image).name} beside "
             "it, with the columns index and name"
         )
-    space = _space_of(image) or _space_by_grid(image, spaces)
-    if not space or space in _OWN_SPACES:
+    space = named_space(image.name) or _space_by_grid(image, spaces)
+    if not is_template(space):
         return Atlas(_label(image), image, table)
     try:
         with naming(image):
@@ -220,14 +216,14 @@ def _from_file(image: Path, spaces: Sequence[str], fetch: bool) -> Atlas:
 
 def _in_space(atlas: Atlas, space: str, anatomical: Sequence[Path]) -> Atlas:
     """The atlas as a run in `space`, or in none, uses it."""
-    own = _space_of(atlas.image).replace(":cohort-", "+")
+    own = named_space(atlas.image.name).replace(":cohort-", "+")
     if (own and own == space) or (own == "dwi" and not space):
         return replace(atlas, template=None, in_scan_space=True)
     atlas = through_anatomy(atlas, anatomical)
-    if atlas.template or atlas.anatomy or not own or (own in _UNNAMED_SPACES and not space):
+    if atlas.template or atlas.anatomy or not own or (own in UNNAMED_SPACES and not space):
         return atlas
-    fetch = "" if own in _OWN_SPACES else "run once with --fetch-templates if it is a template, or "
-    if own in _ANATOMICAL_SPACES:
+    fetch = "run once with --fetch-templates if it is a template, or " * is_template(own)
+    if own in OF_THE_ANATOMY:
         fetch = "give the image that it was made on with --anat, or "
     raise InputError(
         f"{atlas.image}: is in another space, {own}, which is neither the scan's "
@@ -253,14 +249,6 @@ def _label(image: Path) -> str:
     return re.sub(r"[^A-Za-z0-9]", "", "".join(named or free)) or "atlas"
 
 
-def _space_of(image: Path) -> str:
-    """`NAME[:cohort-N]` as a file's name gives it, or nothing."""
-    found = entities(image.name)
-    name, _, cohort = found.get("space", found.get("tpl", "")).partition("+")
-    cohort = cohort or found.get("cohort", "")
-    return f"{name}:cohort-{cohort}" if name and cohort else name
-
-
 def _space_by_grid(path: Path, spaces: Sequence[str]) -> str:
     """The template in use, or else the usual one, that has an image on this very grid."""
     image = open_volume(path)
@@ -271,7 +259,7 @@ def _space_by_grid(path: Path, spaces: Sequence[str]) -> str:
     ):
         for mask in map(open_volume, catalogue.brain_masks(space)):
             if mask.grid == image.grid and same_grid(image.grid, image.affine, mask.affine):
-                found = _space_of(mask.path)
+                found = named_space(mask.path.name)
                 logger.info("%s is on the grid of %s, and is taken to be in its space", path, found)
                 return found
     return ""
