@@ -22,15 +22,18 @@ from fodbids.spaces.sampling import counted, grid_points, interpolate, pull
 JACOBIAN_LIMITS = (0.25, 4.0)
 
 # Lengths are in voxels of the level at hand, so they follow the size of the brain.
-_ITERATIONS = {4: 15, 2: 20, 1: 20}  # by a level's voxel size over the finest level's
+# Iterations by a level's voxel size over the finest level's, and the smoothing of the whole field.
+_SUPPLE = ({4: 15, 2: 20, 1: 20}, 0.85)
+_STIFF = ({4: 15, 2: 10}, 1.3)
 _FINEST_PER_RADIUS, _COARSEST_PER_RADIUS = 30, 6
 _MARGIN = 4
 _WINDOW = 5
 _STEP = 0.6
-_STEP_SIGMA, _TOTAL_SIGMA = 1.4, 0.85
+_STEP_SIGMA = 1.4
 _FLAT = 0.1  # added to a window's variance, as a share of the image's, so that noise pulls little
 _CHECK_EVERY = 5
-_TAINTED = 0.1  # a coarse voxel is ignored if this much of it is
+_TAINTED = 0.5  # a coarse voxel is ignored if this much of it is
+_FILL_SIGMA = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +78,18 @@ def deform(
     weights: tuple[float, ...],
     ignored: np.ndarray | None = None,
     workers: Workers = ONE_THREAD,
+    *,
+    stiff: bool = False,
 ) -> Deformation:
     """The deformation of the fixed world after which `transform` best aligns two images.
 
     Both are (X, Y, Z, channels) and zero outside the brain; `weights` has one entry for each
     moving channel. Points outside the moving image's field of view pull on nothing, nor do its
-    `ignored` voxels.
+    `ignored` voxels. A `stiff` one is quick, and too smooth to bend round anything small.
     """
+    schedule, smoothing = _STIFF if stiff else _SUPPLE
+    if ignored is not None:
+        moving = _filled(moving, ignored)
     fixed = np.concatenate([fixed, fixed.any(3, keepdims=True)], axis=3, dtype=np.float32)
     radius, voxel = extent(fixed, fixed_affine)[1], voxel_sizes(fixed_affine).min()
     finest = voxel * max(round(radius / _FINEST_PER_RADIUS / voxel), 1)
@@ -89,7 +97,7 @@ def deform(
     low, high = brain.min(0) - _MARGIN * finest, brain.max(0) + _MARGIN * finest
     scale = abs(np.linalg.det(transform)) ** (1 / 3)
     shifts = np.zeros((1, 1, 1, 3), np.float32)
-    for factor, iterations in _ITERATIONS.items():
+    for factor, iterations in schedule.items():
         size = factor * finest
         grid = from_matvec(size * np.eye(3), low)
         voxels = grid_points(tuple(np.ceil((high - low) / size).astype(int) + 1), np.eye(4))
@@ -107,9 +115,7 @@ def deform(
         )
         for iteration in range(1, iterations + 1):
             step = level.step(voxels + shifts, weights, workers)
-            shifts = gaussian(
-                _composed(shifts, step, voxels, workers), _TOTAL_SIGMA, workers=workers
-            )
+            shifts = gaussian(_composed(shifts, step, voxels, workers), smoothing, workers=workers)
             if iteration % _CHECK_EVERY == 0:
                 shifts = relax(shifts)
     return Deformation(shifts, grid)
@@ -151,7 +157,10 @@ class _Level:
         mapped[near] = basis @ np.linalg.lstsq(seen.T @ seen, seen.T @ values, 1e-8)[0]
         mapped /= _spread(mapped[self.counted])
         self.shape, moving = moving.shape, moving / _spread(values)
-        self.channels = [_Channel(mapped[..., c], moving[..., c]) for c in range(moving.shape[3])]
+        kept = None if ignored is None else interpolate(ignored, voxels) == 0
+        self.channels = [
+            _Channel(mapped[..., c], moving[..., c], kept) for c in range(moving.shape[3])
+        ]
 
     def step(
         self, positions: np.ndarray, weights: tuple[float, ...], workers: Workers
@@ -175,25 +184,37 @@ class _Level:
 
 
 class _Channel:
-    """One contrast of the moving image, and the fixed image mapped to it."""
+    """One contrast of the moving image, and the fixed image mapped to it.
 
-    def __init__(self, fixed: np.ndarray, moving: np.ndarray) -> None:
+    Only the voxels that are `kept` enter a window, or a lesion would pull through its neighbours.
+    """
+
+    def __init__(self, fixed: np.ndarray, moving: np.ndarray, kept: np.ndarray | None) -> None:
         self.fixed, self.moving = np.ascontiguousarray(fixed), np.ascontiguousarray(moving)
-        self.mean = _windowed(self.fixed)
-        self.variance = _windowed(self.fixed**2) - self.mean**2 + _FLAT
+        self.kept = None if kept is None else (kept, _windowed(kept).clip(1e-3))
+        self.mean = self._mean(self.fixed)
+        self.variance = self._mean(self.fixed**2) - self.mean**2 + _FLAT
+
+    def _mean(self, image: np.ndarray) -> np.ndarray:
+        if self.kept is None:
+            return _windowed(image)
+        kept, share = self.kept
+        return _windowed(image * kept) / share
 
     def gradient(self, voxels: np.ndarray, windows: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """(X, Y, Z, 3) weighted gradient of the correlations in `windows`, read at `voxels`."""
         moved = interpolate(self.moving, voxels)
-        mean = _windowed(moved)
-        variance = _windowed(moved**2) - mean**2 + _FLAT
-        covariance = _windowed(self.fixed * moved) - self.mean * mean
+        mean = self._mean(moved)
+        variance = self._mean(moved**2) - mean**2 + _FLAT
+        covariance = self._mean(self.fixed * moved) - self.mean * mean
         # A voxel's value enters every window around it, so its derivative is windowed again.
         a = windows / np.sqrt(self.variance * variance)
         b = a * covariance / variance
         gain = (
             self.fixed * _windowed(a) - moved * _windowed(b) - _windowed(a * self.mean - b * mean)
         )
+        if self.kept is not None:
+            gain *= self.kept[0]
         return _weighted_slopes(moved[..., None], gain * weight)
 
 
@@ -241,6 +262,13 @@ def _slope(image: np.ndarray, i: int, j: int, k: int, channel: int) -> tuple[flo
         (image[i, j + 1, k, channel] - image[i, j - 1, k, channel]) / 2,
         (image[i, j, k + 1, channel] - image[i, j, k - 1, channel]) / 2,
     )
+
+
+def _filled(image: np.ndarray, ignored: np.ndarray) -> np.ndarray:
+    """An image whose `ignored` voxels continue their neighbours, and so leave no edge to blur."""
+    kept = ~ignored.astype(bool)[..., None]
+    around = gaussian(image * kept, _FILL_SIGMA) / gaussian(kept, _FILL_SIGMA).clip(1e-6)
+    return np.where(kept, image, around)
 
 
 def _coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:

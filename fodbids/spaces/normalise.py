@@ -5,20 +5,27 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
+from scipy import ndimage
 
 from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.errors import InputError
 from fodbids.spaces.affine import extent, register
+from fodbids.spaces.damage import Expectation, Mass, find_damage, largest_piece
 from fodbids.spaces.filters import gaussian
-from fodbids.spaces.nonlinear import deform
+from fodbids.spaces.nonlinear import Deformation, deform
 from fodbids.spaces.reorient import reorient
-from fodbids.spaces.sampling import grid_points, pull
+from fodbids.spaces.sampling import grid_points, interpolate, pull
 
 _LEAST_DICE = 0.8
 _LEAST_COVERAGE = 0.5
 _MOST_STRETCH = 1.5
 _WEIGHTS = (0.3, 1.0)  # of b=0 and FA
-_RIM = 1 / 24  # as a share of the brain's radius
+# Lengths are shares of the brain's RMS radius, which is about 57 mm in an adult.
+_RIM = 1 / 24
+_LEAST_MASS = 1 / 5  # a smaller ball moves its neighbours less than people differ
+_SURROUNDINGS = 1 / 9
+_NEW_SHARES = (0.4, 0.7, 0.95)  # of a lesion's volume; the rest took the place of tissue
+_CLEARLY_BETTER = 0.015  # in correlation; tumours gained 0.03 to 0.24, and scars at most 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +66,104 @@ def normalise(
     """Register a scan's `anatomy` to a template's (X, Y, Z, contrasts) images and brain mask.
 
     The affine is what is judged, since a deformation makes almost any two outlines agree.
-    One that is not plausible is not refined. The scan's `ignored` voxels count in neither.
+    One that is not plausible is not refined. The scan's `ignored` voxels count in neither,
+    and the deformation also passes over the holes that it finds in the white matter.
     """
     transform = register(template, grid, scan, affine, "affine", ignored, workers)
     facts = _judge(np.any(scan, axis=3), affine, transform, brain, grid)
-    there = grid_points(brain.shape, grid)
-    back = grid_points(scan.shape, np.linalg.inv(transform) @ affine)
-    if facts["Plausible"]:
-        faded = _without_rim(scan, affine)
-        bend = deform(template, grid, faded, affine, transform, _WEIGHTS, ignored, workers)
-        there, change = bend.forward(there), bend.volume_change()
-        back = np.concatenate(workers.share(lambda part: bend.backward(back[part]), len(back)))
-        facts["Jacobian"] = [round(float(value), 3) for value in (change.min(), change.max())]
-    there, back = apply_affine(transform, there).astype(np.float32), back.astype(np.float32)
-    return Registration(transform, there, back, facts | {"Nonlinear": facts["Plausible"]})
+    there, back = grid_points(brain.shape, grid), grid_points(scan.shape, affine)
+    if not facts["Plausible"]:
+        there, back = apply_affine(transform, there), apply_affine(np.linalg.inv(transform), back)
+        facts["Nonlinear"] = False
+        return Registration(transform, there.astype(np.float32), back.astype(np.float32), facts)
+    pair = _Pair(scan, affine, template, grid, transform, workers)
+    warp, damage = pair.around_damage(ignored)
+    back = np.concatenate(workers.share(lambda part: warp.backward(back[part]), len(back)))
+    change = warp.bend.volume_change()
+    facts |= {
+        "Jacobian": [round(float(value), 3) for value in (change.min(), change.max())],
+        "Nonlinear": True,
+        "IgnoredVolume": round(float(damage.sum() * abs(np.linalg.det(affine)) / 1000), 1),
+        "DisplacedVolume": round(warp.mass.volume / 1000, 1) if warp.mass else 0.0,
+    }
+    there = warp.forward(there)
+    return Registration(transform, there.astype(np.float32), back.astype(np.float32), facts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Warp:
+    """From the template's world to the scan's: a bend, an affine, and the growth of any mass."""
+
+    bend: Deformation
+    transform: np.ndarray
+    mass: Mass | None
+
+    def forward(self, points: np.ndarray) -> np.ndarray:
+        points = apply_affine(self.transform, self.bend.forward(points))
+        return self.mass.forward(points) if self.mass else points
+
+    def backward(self, points: np.ndarray) -> np.ndarray:
+        points = self.mass.backward(points) if self.mass else points
+        return self.bend.backward(apply_affine(np.linalg.inv(self.transform), points))
+
+
+class _Pair:
+    """A scan and a template, with the affine between them."""
+
+    def __init__(
+        self,
+        scan: np.ndarray,
+        affine: np.ndarray,
+        template: np.ndarray,
+        grid: np.ndarray,
+        transform: np.ndarray,
+        workers: Workers,
+    ) -> None:
+        self.scan, self.affine, self.template, self.grid = scan, affine, template, grid
+        self.transform, self.workers = transform, workers
+        self.radius = extent(scan, affine)[1]
+        self.faded = _without_rim(scan, _RIM * self.radius / voxel_sizes(affine))
+
+    def around_damage(self, given: np.ndarray | None) -> tuple[_Warp, np.ndarray]:
+        """The warp, and the voxels that had no say in it: those `given`, and those found."""
+        damage = np.zeros(self.scan.shape[:3], bool) if given is None else given > 0
+        rough = self._warp(damage, stiff=True)
+        expected = Expectation.of(self.scan, self.affine, self.template, self.grid, rough.forward)
+        damage = damage | find_damage(self.scan, self.affine, self.radius, expected, rough.backward)
+        return self._warp(damage, self._mass(damage, expected)), damage
+
+    def _mass(self, damage: np.ndarray, expected: Expectation) -> Mass | None:
+        """The growth of the largest lesion that best explains the tissue around it, if any does."""
+        lesion = largest_piece(damage)
+        points = apply_affine(self.affine, np.argwhere(lesion))
+        voxel = abs(np.linalg.det(self.affine))
+        if len(points) * voxel < 4 / 3 * np.pi * (_LEAST_MASS * self.radius) ** 3:
+            return None
+        away = ndimage.distance_transform_edt(~lesion, voxel_sizes(self.affine))
+        around = (away < _SURROUNDINGS * self.radius) & ~damage & self.scan.any(3)
+        places, fa = apply_affine(self.affine, np.argwhere(around)), self.faded[around, 1]
+
+        def likeness(mass: Mass | None) -> float:
+            warp = self._warp(damage, mass, stiff=True)
+            return np.corrcoef(fa, expected.at(warp.backward(places)))[0, 1]
+
+        masses = [Mass.of(points, voxel, share) for share in _NEW_SHARES]
+        gains = np.array([likeness(mass) for mass in masses]) - likeness(None)
+        if not gains.max() > _CLEARLY_BETTER:
+            return None
+        # The stiff warp follows part of a push by itself, so the best gain understates it.
+        return masses[np.flatnonzero(gains > gains.max() / 2)[-1]]
+
+    def _warp(self, damage: np.ndarray, mass: Mass | None = None, *, stiff: bool = False) -> _Warp:
+        scan = self.faded
+        if mass:
+            grown = mass.forward(grid_points(scan.shape, self.affine))
+            voxels = apply_affine(np.linalg.inv(self.affine), grown)
+            scan, damage = interpolate(scan, voxels), interpolate(damage, voxels) > 0.5
+        images = (self.template, self.grid, scan, self.affine)
+        ignored = damage if damage.any() else None
+        bend = deform(*images, self.transform, _WEIGHTS, ignored, self.workers, stiff=stiff)
+        return _Warp(bend, self.transform, mass)
 
 
 def coverage(
@@ -98,9 +189,8 @@ def warp_fod(
     return reorient(pull(volume, affine, warp[where]), to_template, workers)
 
 
-def _without_rim(scan: np.ndarray, affine: np.ndarray) -> np.ndarray:
+def _without_rim(scan: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """Fade out FA towards the mask's edge, where noise and motion pass for white matter."""
-    sigmas = _RIM * extent(scan, affine)[1] / voxel_sizes(affine)
     depth = gaussian(np.any(scan, axis=3), sigmas, truncate=4)
     return np.stack([scan[..., 0], scan[..., 1] * np.clip((depth - 0.6) / 0.35, 0, 1)], -1)
 
