@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fodbids.bundles.files.tables import read_bundles, read_profiles
+from fodbids.bundles.files.tables import is_whole, read_bundles, read_profiles
 from fodbids.core.statistics import outlier_scores
 from fodbids.errors import InputError
 from fodbids.group.columns import RESCANNED, Row, columns_of, describe_table, write_table
-from fodbids.group.measurements import Measurements, Part, bundle_names
+from fodbids.group.measurements import Measurements, Part
 from fodbids.group.omissions import Gathered, Omission, lacking
 from fodbids.group.runs import correlation, own_models, run_labels, session_labels
 from fodbids.io.stored import StoredRun
@@ -131,11 +131,13 @@ class BundleTables:
         """The same of whole bundles. A part is not the bundle, and an asymmetry counts once."""
         parts = []
         for entry in self._pooled(model):
-            table, whole = entry.whole, _is_whole(entry.whole).to_numpy()
+            table, whole = entry.whole, is_whole(entry.whole).to_numpy()
             left = whole & (table.hemi == "L").to_numpy()
             values = {
-                name: np.where(left if name.endswith("_asymmetry") else whole, table[name], np.nan)
-                for name in table
+                name: np.where(left if name.endswith("_asymmetry") else whole, own, np.nan).astype(
+                    float
+                )
+                for name, own in zip(table, table.to_numpy().T, strict=True)
                 if name not in WHOLE_LABELS
             }
             parts.append(entry.part(table[["tract", "hemi"]], values))
@@ -173,12 +175,12 @@ class BundleTables:
     def _read(self, run: StoredRun, model: str) -> _Entry:
         paths = run.names.profile_table(model), run.names.bundle_table(model)
         table, whole = read_profiles(paths[0]), read_bundles(paths[1])
-        whole.index = pd.Index(bundle_names(whole), name="bundle")
+        whole.index = pd.Index(_names(whole), name="bundle")
         last = self._entries[-1].nodes if self._entries else None
         if last is not None and _same(table, last):
             nodes = last
         else:
-            nodes = table[NODE_LABELS].set_axis(bundle_names(table))
+            nodes = table[NODE_LABELS].set_axis(_names(table))
         _require_whole_tables(paths, nodes, whole, run.bundles(model).get("Tracts", ()))
         values = {n: table[n].to_numpy(np.float32) for n in table if n not in NODE_LABELS}
         return _Entry(run, model, whole, nodes, values)
@@ -197,8 +199,9 @@ class BundleTables:
                 yield [*labels.values()], cells[id(entry.nodes)][start:stop], values[start:stop]
 
 
-def _is_whole(table: pd.DataFrame) -> pd.Series:
-    return table.status != "partial"
+def _names(table: pd.DataFrame) -> list[str]:
+    pairs = zip(table.tract.tolist(), table.hemi.tolist(), strict=True)
+    return [f"{tract}_{hemi}" if hemi else tract for tract, hemi in pairs]
 
 
 def _same(table: pd.DataFrame, nodes: pd.DataFrame) -> bool:
@@ -209,10 +212,10 @@ def _require_whole_tables(
     paths: Sequence[Path], nodes: pd.DataFrame, whole: pd.DataFrame, recorded: Iterable[str]
 ) -> None:
     """Refuse a table that lacks nodes, or a bundle that the other one or the record has."""
-    counts = nodes.index.value_counts()
-    every = {*counts.index, *whole.index, *recorded}
-    numbered = every and np.array_equal(nodes.node, np.tile(range(counts.max()), len(counts)))
-    sound = (numbered and len(counts) == len(every), sorted(whole.index) == sorted(every))
+    counts, rows = Counter(nodes.index.tolist()), whole.index.tolist()
+    every = {*counts, *rows, *recorded}
+    numbers = np.tile(range(max(counts.values(), default=0)), len(every))
+    sound = (every and np.array_equal(nodes.node, numbers), sorted(rows) == sorted(every))
     for path, is_sound in zip(paths, sound, strict=True):
         if not is_sound:
             raise InputError(
@@ -263,7 +266,7 @@ def _flags(whole: pd.DataFrame, name_models: bool) -> Iterator[Notice]:
 def _agreement(first: _Entry, second: _Entry) -> Iterator[Row]:
     row = run_labels(second.run) | {"first": first.run.source, "model": first.model}
     pair = (first, second)
-    a, b = (entry.whole[entry.whole.status == "found"] for entry in pair)
+    a, b = (entry.whole[is_whole(entry.whole)] for entry in pair)
     for name in a.index.intersection(b.index, sort=False):
         if first.definition(name) != second.definition(name):
             continue

@@ -137,7 +137,7 @@ COLUMNS = {
         "empty_regions": "Regions without a voxel, over all of the run's atlases",
         "verdict": "good, check or poor; a run that failed is poor",
         "verdict_reasons": "Why it is not good",
-        "bundles_found": "Named bundles with the status found, by the model that found fewest",
+        "bundles_found": "Named bundles that are found or interrupted, by the model with fewest",
         "bundles_sought": "Named bundles that were looked for",
         "registration": "Dice overlap of its brain with a template's; the lowest, if several",
         "included": "Whether the run enters the means and tests",

@@ -58,9 +58,11 @@ def _by_verdict(runs: Sequence[StoredRun], best: str) -> Iterator[Omission]:
     if best == GRADES[0]:
         raise InputError("--exclude good: would leave out every scan; give poor or check")
     for run in runs:
-        grade = verdict_of(run.qc, run.source)["Grade"]
-        if run.used and grade in GRADES[GRADES.index(best) :]:
-            yield Omission(run.source, f"the quality verdict '{grade}'")
+        verdict = verdict_of(run.qc, run.source)
+        if run.used and verdict["Grade"] in GRADES[GRADES.index(best) :]:
+            gravest = re.split(r"[:,] |\.(?: |$)", verdict["Reasons"][0]["Text"])[0]
+            gravest = re.sub(r"^[A-Z](?=[a-z])", lambda first: first[0].lower(), gravest)
+            yield Omission(run.source, f"the quality verdict '{verdict['Grade']}': {gravest}")
 
 
 def _rows(path: Path) -> Iterator[tuple[str, str]]:

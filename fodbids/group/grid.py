@@ -22,9 +22,15 @@ class Grid:
     affine: np.ndarray
 
     @classmethod
-    def of(cls, run: StoredRun, space: str) -> "Grid":
-        """As a run has stored it."""
-        brain, affine = load_image(run.in_space(space).template_mask)
+    def of(cls, runs: Sequence[StoredRun], space: str) -> "Grid":
+        """As the first run has stored it whose copy is not damaged."""
+        for run in runs:
+            try:
+                brain, affine = load_image(run.in_space(space).template_mask)
+                break
+            except InputError:
+                if run is runs[-1]:
+                    raise
         return cls(space, brain > 0, affine)
 
     def load(self, path: Path) -> np.ndarray:

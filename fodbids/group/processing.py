@@ -33,7 +33,7 @@ def unlike_processing(
     who: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         for name, value in processing(run, model, parts).items():
-            who[name][_words(value)].append(run.source)
+            who[name][in_words(value)].append(run.source)
     for name, kinds in who.items():
         if len(kinds) > 1:
             ordered = sorted(kinds.items(), key=lambda kind: len(kind[1]))
@@ -46,9 +46,10 @@ def unlike_processing(
             yield Notice("Processing", text, grave=True)
 
 
-def _words(value: Any) -> str:
+def in_words(value: Any) -> str:
+    """A setting's value, as a warning quotes it."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return " ".join(map(_words, value)) or "none"
+        return " ".join(map(in_words, value)) or "none"
     return "none" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)

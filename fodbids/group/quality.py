@@ -18,6 +18,7 @@ QUALITY = {
     "replaced_slices_percent": "Replaced slices (%)",
     "signal_drift": "Drift (%)",
 }
+_TRACED = ("found", "interrupted")  # damage is a finding, and no fault of the scan
 _BAD_ONLY_IF_LOW = ("snr", "neighbour_correlation")
 # These count by their size, and only above these values: in a still group any trace stands out.
 _HARMLESS = {"mean_framewise_displacement": 0.5, "replaced_slices_percent": 0.5, "signal_drift": 5}
@@ -65,10 +66,10 @@ def _quality(run: StoredRun) -> Row:
     dice = [own["Dice"] for own in run.qc.get("Spaces", {}).values() if own.get("Dice") is not None]
     current = (own for model, own in run.qc.get("Models", {}).items() if model in run.models)
     searches = (own.get("Bundles", {}).get("Tracts") for own in current)
-    statuses = [[one.get("Status") for one in own.values()] for own in searches if own]
-    fewest = min(statuses, key=lambda own: own.count("found"), default=None)
+    traced = [[one.get("Status") in _TRACED for one in own.values()] for own in searches if own]
+    fewest = min(traced, key=sum, default=None)
     return row | {
-        "bundles_found": fewest and fewest.count("found"),
+        "bundles_found": fewest and sum(fewest),
         "bundles_sought": fewest and len(fewest),
         "registration": min(dice, default=None),
         "gradient_check": "corrected" if check.get("Corrected") else check.get("Status"),

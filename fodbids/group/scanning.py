@@ -2,8 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import median
+from typing import Any
 
 from fodbids.group.measurements import visit_of
 from fodbids.io.stored import StoredRun
@@ -11,9 +12,14 @@ from fodbids.notices import Notice
 from fodbids.statistics.variables import listed
 
 UNKNOWN = "unknown"
-_MACHINE = ("DeviceSerialNumber", "StationName", "InstitutionName")
+_MACHINE = {
+    "DeviceSerialNumber": "serial number",
+    "StationName": "station",
+    "InstitutionName": "institution",
+}
 _SAME_ECHO = 1.03  # some scanners choose the shortest echo time anew for each head
 _SAME_SHELL = 1.07  # 995 or 1050 for 1000, but not 900
+_UNWEIGHTED = 50  # s/mm²
 _OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
 
 
@@ -48,22 +54,45 @@ def scanners(runs: Sequence[StoredRun]) -> list[str]:
         [own and f"TE {own} ms" for own in _named(echoes, _SAME_ECHO)],
         ["+".join(sorted(encodings[visit_of(run.source)])) for run in runs],
     ]
-    labels = [[model] for model in models]
+    marks: list[list[str]] = [[] for _ in models]
     for model in set(models):
         own = [place for place, other in enumerate(models) if other == model]
         machine = max(machines, key=lambda names: len({names[place] for place in own}))
         for detail in (machine, *details):
             if len({detail[place] for place in own}) > 1:
                 for place in own:
-                    labels[place].append(detail[place])
-    return [", ".join(filter(None, parts)) or UNKNOWN for parts in labels]
+                    marks[place].append(detail[place])
+    told = (" ".join(filter(None, own)) for own in marks)
+    return [
+        f"{model or UNKNOWN} ({own})" if own else model or UNKNOWN
+        for model, own in zip(models, told, strict=True)
+    ]
 
 
 def shells(runs: Sequence[StoredRun]) -> list[str]:
     """The b-values that were fitted, such as `b=1000+2000`."""
-    found = (run.qc.get("Input", {}).get("Shells", ()) for run in runs)
-    used = [[s["BValue"] for s in own if s.get("Used") and s["BValue"] >= 50] for own in found]
-    return [f"b={own}" for own in _named(used, _SAME_SHELL)]
+    return [f"b={own}" for own in _named([*map(_b_values, runs)], _SAME_SHELL)]
+
+
+def acquisition_of(run: StoredRun) -> dict[str, Any]:
+    """What is known of a run's scanner and protocol, as JSON that `unlike` can compare later."""
+    facts = run.qc.get("Input", {}).get("Acquisition", {})
+    found = {
+        "scanner model": _model(facts),
+        **{name: facts.get(key) for key, name in _MACHINE.items()},
+        "echo time": _numbers(facts.get("EchoTime")),
+        "phase encoding": "+".join(sorted(_encodings(run))),
+        "shells": _b_values(run),
+    }
+    return {name: value for name, value in found.items() if value}
+
+
+def unlike(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
+    """The things in which two of those differ, as far as both know them."""
+    ratios = {"echo time": _SAME_ECHO, "shells": _SAME_SHELL}
+    pairs = {name: [first[name], second[name]] for name in first if name in second}
+    named = {n: _named(pair, ratios[n]) if n in ratios else pair for n, pair in pairs.items()}
+    return [name for name, (one, other) in named.items() if one != other]
 
 
 def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:
@@ -75,10 +104,16 @@ def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:
             kinds[kind].append(run.source)
         kinds.pop(UNKNOWN, None)
         if len(kinds) > 1:
-            each = [f"{kind} in {listed(own, 3)}" for kind, own in sorted(kinds.items())]
+            named = 3 if len(kinds) <= 3 else 1
+            each = [f"{kind} in {listed(own, named)}" for kind, own in sorted(kinds.items())]
             shown = "; ".join(each[:8]) + f"; and {len(each) - 8} more" * (len(each) > 8)
             text = f"The tables and means pool different {plural}, whose measures differ: {shown}."
             yield Notice("Group", text)
+
+
+def _b_values(run: StoredRun) -> list[float]:
+    found = run.qc.get("Input", {}).get("Shells", ())
+    return [own["BValue"] for own in found if own.get("Used") and own["BValue"] >= _UNWEIGHTED]
 
 
 def _model(facts: dict[str, object]) -> str:

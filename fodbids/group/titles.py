@@ -15,7 +15,8 @@ class BundleTitles:
     def __init__(self, runs: Iterable[StoredRun], model: str) -> None:
         self._facts: dict[str, Any] = {one.name: {"Title": one.title} for one in read_definitions()}
         for run in runs:
-            self._facts |= run.bundles(model).get("Tracts", {})
+            for name, own in run.bundles(model).get("Tracts", {}).items():
+                self._facts[name] = self._facts.get(name, {}) | own
 
     def title(self, name: str, *, sided: bool = True) -> str:
         """Such as "left corticospinal tract", for `CST_L`."""

@@ -32,16 +32,12 @@ def write_findings(folder: Path, answer: Answer, notices: Sequence[Notice]) -> d
     Of the `notices`, those on single scans stay on the group's page.
     """
     results = answer.results.values()
-    shown = {
+    shown: dict[str, Any] = {
         "title": answer.title,
         "formula": next(iter(results)).analysis.question.formula,
         "folder": answer.study.folder.name,
         "sections": [*map(_section, results)],
-        "strongest": min(
-            (one for result in results for one in result.findings[: result.count]),
-            key=lambda one: (one.peak["p_fwe"], one.peak["p"]),
-            default=None,
-        ),
+        "strongest": next((result.findings[0] for result in results if result.count), None),
         "count": sum(result.count for result in results),
         "methods": answer.methods,
         "references": cited(answer.methods),
@@ -49,7 +45,7 @@ def write_findings(folder: Path, answer: Answer, notices: Sequence[Notice]) -> d
     own = [n for n in dict.fromkeys([*notices, *answer.notices]) if not n.about.startswith("sub-")]
     if answer.left_out:
         own.append(Notice("Left out", omission_methods(answer.left_out), grave=True))
-    title = f"Comparison by {answer.title}"
+    title = f"Comparison by {shown['formula'].test}"
     write_page(folder / "report.html", "comparison.html", own, title=title, findings=shown)
     return shown
 

@@ -20,8 +20,7 @@ from fodbids.notices import Notice
 from fodbids.reports import plots
 from fodbids.reports.figures import attempt, mean_figure
 from fodbids.reports.page import shown, write_page
-from fodbids.reports.scans import Line, scan_lines
-from fodbids.statistics.variables import listed
+from fodbids.reports.scans import Line, scan_lines, split_notices
 from fodbids.verdict import verdict_of
 
 
@@ -56,13 +55,13 @@ def write_group_report(
     subjects = {row["participant_id"].removeprefix("sub-") for row in quality}
     reports = {subject: report_path(output_dir, subject) for subject in subjects}
     pages = {f"sub-{name}": path.name for name, path in reports.items() if path.is_file()}
-    notices, sources = [*dict.fromkeys(notices)], {row["source"] for row in quality}
+    warnings, notes = split_notices(notices, {row["source"] for row in quality})
     reasons = {run.source: verdict_of(run.qc, run.source)["Reasons"] for run in runs}
-    lines = scan_lines(quality, reasons, notices, pages)
+    lines = scan_lines(quality, reasons, notes, pages)
     return write_page(
         output_dir / "group.html",
         "group.html",
-        [*_gravely_affected(lines, notices), *(one for one in notices if one.about not in sources)],
+        warnings,
         title=f"Group of {len(subjects)} subject{'s' * (len(subjects) != 1)}",
         reference=reference,
         agreement=agreement,
@@ -124,12 +123,3 @@ def _tally(lines: Sequence[Line]) -> str:
     left_out = sum(line.row.get("included") is False for line in lines)
     text = ", ".join(f"{count:,} {grade}" for grade, count in counts.items())
     return text + f"; {left_out:,} left out" * bool(left_out)
-
-
-def _gravely_affected(lines: Sequence[Line], notices: Sequence[Notice]) -> list[Notice]:
-    grave = {notice.about for notice in notices if notice.grave}
-    who = [line.row["source"] for line in lines if line.row["source"] in grave]
-    text = (
-        f"Left out of some or all results, or in doubt: {listed(who)}. Their lines above say why."
-    )
-    return [Notice("Scans", text, grave=True)] if who else []

@@ -54,7 +54,7 @@ def profile_panels(
     titles = titles or BundleTitles((), "")
     return {
         describe(measure).label: [
-            _panel(
+            profile_panel(
                 name, titles, data.places.iloc[nodes], bands[:, :, m][..., nodes], marks[m, nodes]
             )
             for name, nodes in sorted(
@@ -105,9 +105,10 @@ def _band(subjects: np.ndarray, values: np.ndarray, of_mean: bool) -> np.ndarray
     return np.array([mean, mean - reach, mean + reach])
 
 
-def _panel(
+def profile_panel(
     name: str, titles: BundleTitles, nodes: pd.DataFrame, bands: np.ndarray, marks: np.ndarray
 ) -> Panel:
+    """One bundle, from (groups, 3, nodes) `bands`: each group's line and its band's two edges."""
     # A band of two or three subjects at a bundle's end must not flatten the whole profile.
     low, high = np.nanpercentile(bands, (1, 99))
     low, high = min(low, np.nanmin(bands[:, 0])), max(high, np.nanmax(bands[:, 0]))

@@ -1,14 +1,17 @@
 """A line for each of a group's scans, the worst first."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from fodbids.group.columns import Row
+from fodbids.group.notices import merged
 from fodbids.group.quality import QUALITY
 from fodbids.notices import Notice
 from fodbids.reports.page import shown
 from fodbids.verdict import GRADES
+
+_FEW, _MOST_GRAVE = 3, 6
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,26 @@ class Line:
         lost = (row.get("bundles_sought") or 0) - (row.get("bundles_found") or 0)
         grave = any(note.grave for note in self.notes)
         counts = (grade, poor, grave, len(self.reasons), lost, len(self.notes))
-        return *(-count for count in counts), row.get("registration") or 1
+        return *(-count for count in counts), round(row.get("registration") or 1, 2)
+
+
+def split_notices(
+    notices: Iterable[Notice], sources: Collection[str]
+) -> tuple[list[Notice], list[Notice]]:
+    """Those for the page's warnings, and those for the scans' lines.
+
+    What is true of most scans tells none of them apart, so it is said once. A grave one is in both.
+    """
+    every = [*dict.fromkeys(notices)]
+    single = [notice for notice in every if notice.about in sources]
+    counts, most = Counter(notice.text for notice in single), max(len(sources) / 2, _FEW)
+    usual = [notice for notice in single if counts[notice.text] > most and not notice.grave]
+    grave = merged(notice for notice in single if notice.grave)
+    if further := grave[_MOST_GRAVE:]:
+        text = f"{len(further)} more such warnings are in the scans' lines above."
+        grave[_MOST_GRAVE:] = [Notice("Scans", text, grave=True)]
+    warnings = [notice for notice in every if notice.about not in sources] + grave + merged(usual)
+    return warnings, [notice for notice in single if notice.grave or counts[notice.text] <= most]
 
 
 def scan_lines(

@@ -119,7 +119,7 @@ def test_a_damaged_or_unlike_run_costs_only_itself_and_nothing_stale_stays(out):
     assert mean(out, "count") == [2] * 6
     assert {row["source"] for row in table(out, "regions")} == {"sub-1", "sub-2", "sub-3"}
     page = html.parse(out / "group.html").getroot()
-    assert page.xpath("//tr[.//*[@class='grave']]/@id") == ["sub-3", "sub-4", "sub-5"]
+    assert page.xpath("//p[@class='notice grave']/b/text()") == ["sub-3", "sub-4", "sub-5"]
 
     store(out, "sub-6", [1] * 6, Models={"csd": {"Status": "done", "Outputs": []}})
     assert group(out, "--participant-label", "6", "--no-report") == 0

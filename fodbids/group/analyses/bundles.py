@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fodbids.core.parallel import Workers
-from fodbids.group.analyses.contract import Kind, Scope, Spot
+from fodbids.group.analyses.contract import Kind, Scope, Spot, coordinates
 from fodbids.group.bundles import NODE_LABELS, WHOLE_LABELS, BundleTables
 from fodbids.group.measurements import bundle_names
 from fodbids.group.omissions import Gathered
@@ -33,6 +33,17 @@ class OfBundles(Kind):
     @abstractmethod
     def take(tables: BundleTables, model: str) -> Gathered:
         """Its values, from tables that have been read."""
+
+    def methods(self, places: pd.DataFrame, asked: StatisticsSettings) -> list[str]:
+        names = dict.fromkeys(bundle_names(places))
+        paired = {name for name in names if {f"{name[:-2]}_L", f"{name[:-2]}_R"} <= names.keys()}
+        titles = dict.fromkeys(
+            "left and right " + self.titles.title(name, sided=False)
+            if name in paired
+            else self.titles.title(name)
+            for name in names
+        )
+        return [f"The bundles were the {', the '.join(titles)}."]
 
     @cached_property
     def titles(self) -> BundleTitles:
@@ -60,7 +71,7 @@ class Profiles(OfBundles):
     def spot(self, places: pd.DataFrame, peak: pd.Series) -> Spot:
         ends = places.iloc[sorted({0, len(places) - 1})]
         nodes = " to ".join(map(str, ends.node))
-        points = " to ".join(f"({x:.0f}, {y:.0f}, {z:.0f})" for x, y, z in ends[[*"xyz"]].values)
+        points = " to ".join(coordinates(end) for _, end in ends.iterrows())
         return Spot(
             f"the {self.titles.title(bundle_names(places).iloc[0])}",
             f"from node {nodes}" if len(ends) > 1 else f"at node {nodes}",
@@ -79,8 +90,9 @@ class WholeBundles(OfBundles):
         tables = (run.names.bundle_table(self.scope.model) for run in self.runs)
         return {name for path in tables for name in header_of(path)} - {*WHOLE_LABELS}
 
-    def methods(self, asked: StatisticsSettings) -> str:
-        return "A bundle that the field of view cut was not tested as a whole."
+    def methods(self, places: pd.DataFrame, asked: StatisticsSettings) -> list[str]:
+        cut = "A bundle that the field of view cut was not tested as a whole."
+        return [*super().methods(places, asked), cut]
 
     def spot(self, places: pd.DataFrame, peak: pd.Series) -> Spot:
         # An asymmetry is kept with the left side, but is of both.

@@ -44,6 +44,11 @@ class Spot:
     position: str = ""
 
 
+def coordinates(place: pd.Series) -> str:
+    """A place's x, y and z, to the millimetre."""
+    return f"({round(place.x)}, {round(place.y)}, {round(place.z)})"
+
+
 class Kind(ABC):
     """One analysis of some runs, none of which `lacks` what it needs."""
 
@@ -86,9 +91,9 @@ class Kind(ABC):
         """Make the values ready for their test, in place, and say how neighbours support it."""
         return None
 
-    def methods(self, asked: StatisticsSettings) -> str:
-        """What a methods text must say of the preparation."""
-        return ""
+    def methods(self, places: pd.DataFrame, asked: StatisticsSettings) -> list[str]:
+        """The sentences that a methods text needs on the places and their preparation."""
+        return []
 
     def clusters(self, places: pd.DataFrame, marked: np.ndarray) -> list[np.ndarray]:
         """The numbers of the marked places, joined where they make one finding."""

@@ -50,8 +50,8 @@ class Edges(Kind):
         usual = data.places[kept].reset_index(drop=True)
         return replace(gathered, data=replace(data, places=usual, values=data.values[..., kept]))
 
-    def methods(self, asked: StatisticsSettings) -> str:
-        return "Edges were those that half of the scans had, with counts as log(1 + count)."
+    def methods(self, places: pd.DataFrame, asked: StatisticsSettings) -> list[str]:
+        return ["Edges were those that half of the scans had, with counts as log(1 + count)."]
 
     def spot(self, places: pd.DataFrame, peak: pd.Series) -> Spot:
         return Spot(f"the connection between {peak.name1} and {peak.name2} of {peak.atlas}")

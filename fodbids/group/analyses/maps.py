@@ -12,8 +12,8 @@ from scipy import ndimage
 from fodbids.core.parallel import Workers
 from fodbids.core.scan import unmask
 from fodbids.errors import InputError
-from fodbids.group.analyses.contract import Kind, Scope, Spot
-from fodbids.group.grid import Grid, sample
+from fodbids.group.analyses.contract import Kind, Scope, Spot, coordinates
+from fodbids.group.grid import Grid, has_density, sample
 from fodbids.group.measurements import Measurements
 from fodbids.group.omissions import Gathered
 from fodbids.group.study.analysis import Analysis
@@ -21,8 +21,9 @@ from fodbids.group.study.findings import clusters_of, figures_of
 from fodbids.group.study.methods import CLUSTERS
 from fodbids.io.images import save_image
 from fodbids.io.naming import space_entities, xform_code
+from fodbids.io.qc import further_maps
 from fodbids.io.stored import StoredRun
-from fodbids.measures import MEASURES, describe, in_order
+from fodbids.measures import in_order, of_source
 from fodbids.statistics.clusters import Enhancement
 from fodbids.statistics.permutation import Enhancer
 from fodbids.statistics.settings import StatisticsSettings
@@ -44,8 +45,7 @@ class Maps(Kind):
         return None if placed else f"having no results in {scope.space}"
 
     def measures(self) -> Iterable[str]:
-        names = in_order([*MEASURES, *self.scope.measures])
-        return [name for name in names if any(self._file(run, name) for run in self.runs)]
+        return in_order(name for run in self.runs for name in self._files(run))
 
     def further_measures(self) -> tuple[str, ...]:
         asked = {*self.scope.measures} - {*_USUAL}
@@ -53,7 +53,7 @@ class Maps(Kind):
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid.of(self.runs[0], self.scope.space)
+        return Grid.of(self.runs, self.scope.space)
 
     def gather(self, workers: Workers) -> Gathered:
         grid, measures = self.grid, [*_USUAL, *self.further_measures()]
@@ -61,7 +61,8 @@ class Maps(Kind):
 
         def read(part: slice) -> InputError | None:
             (run,) = self.runs[part]
-            files = {n: path for n, name in enumerate(measures) if (path := self._file(run, name))}
+            own = self._files(run)
+            files = {place: own[name] for place, name in enumerate(measures) if name in own}
             try:
                 points = grid.load(run.in_space(grid.space).warp)[grid.brain]
                 values[part.start, [*files]] = sample(run, [*files.values()], points)
@@ -94,9 +95,9 @@ class Maps(Kind):
         workers.map(smooth, len(data.sources), 1)
         return Enhancement(brain)
 
-    def methods(self, asked: StatisticsSettings) -> str:
+    def methods(self, places: pd.DataFrame, asked: StatisticsSettings) -> list[str]:
         smoothed = f"were smoothed by {asked.smoothing:g} mm FWHM"
-        return f"Maps in {self.scope.space} {smoothed}. {CLUSTERS}"
+        return [f"Maps in {self.scope.space} {smoothed}.", CLUSTERS]
 
     def clusters(self, places: pd.DataFrame, marked: np.ndarray) -> list[np.ndarray]:
         labels = ndimage.label(unmask(marked, self.grid.brain))[0][self.grid.brain]
@@ -105,7 +106,7 @@ class Maps(Kind):
     def spot(self, places: pd.DataFrame, peak: pd.Series) -> Spot:
         volume = len(places) * abs(np.linalg.det(self.grid.affine))
         name = f"a cluster of {volume:,.0f} mm³" if len(places) > 1 else "one voxel"
-        at = f"({peak.x:.0f}, {peak.y:.0f}, {peak.z:.0f})"
+        at = coordinates(peak)
         voxels = f"{len(places):,} voxels, peak at " * (len(places) > 1)
         return Spot(name, f"at {at}", f"{voxels}{at} mm in {self.scope.space}")
 
@@ -133,14 +134,9 @@ class Maps(Kind):
             code = xform_code(stem, template=True)
             save_image(folder / f"{stem}_statmap.nii.gz", volume, self.grid.affine, code)
 
-    def _file(self, run: StoredRun, name: str) -> Path | None:
-        """A run's map of a measure, if it has one. Its `fd` is the normalised density."""
-        measure, model = describe(name), self.scope.model
-        if measure.source == "tensor":
-            return run.names.tensor_map(name)
-        if measure.source == "fod":
-            path = run.names.dwimap(model, "fdnorm" if name == "fd" else name)
-        else:
-            path = run.names.dwimap(measure.source, measure.param)
-        listed = path in run.outputs(model) or path.name in run.qc.get("Outputs", ())
-        return path if listed else None
+    def _files(self, run: StoredRun) -> dict[str, Path]:
+        """A run's maps, by their measures. Its `fd` is the normalised density."""
+        files = {name: run.names.tensor_map(name) for name in of_source("tensor")}
+        if has_density(run, self.scope.model):
+            files["fd"] = run.names.dwimap(self.scope.model, "fdnorm")
+        return files | further_maps(run.names, run.qc)

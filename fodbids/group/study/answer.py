@@ -162,14 +162,14 @@ def _describe(answer: Answer, question: Question, settings: Settings, folder: Pa
     """Write who was left out, the methods text and the summary."""
     asked, cohort, results = settings.statistics, answer.study.cohort, answer.results
     omissions = answer.left_out = [*cohort.omissions, *_without_variables(question)]
-    omissions += combined({name: answer.omissions[name] for name in results})
+    omissions += combined({name: answer.omissions.get(name, ()) for name in (*results, FIXELS)})
     write_tsv(folder / "left_out.tsv", ("source", "of", "cause", "detail"), map(asdict, omissions))
     sentences = [
         methods_text([result.analysis for result in results.values()], cohort.scope.model),
-        *(result.kind.methods(asked) for result in results.values()),
+        *(s for own in results.values() for s in own.kind.methods(own.analysis.data.places, asked)),
         omission_methods(omissions),
     ]
-    answer.methods = " ".join(filter(None, dict.fromkeys(sentences)))
+    answer.methods = " ".join(dict.fromkeys(sentences))
     write_text(folder / "methods.txt", answer.methods + "\n")
     measures = [*dict.fromkeys(m for own in results.values() for m in own.analysis.data.measures)]
     if absent := [name for name in asked.measures if name not in measures]:
@@ -177,8 +177,9 @@ def _describe(answer: Answer, question: Question, settings: Settings, folder: Pa
             Notice("Measures", f"Not tested, for want of values: {listed(absent)}.")
         )
     titles = [describe(name).title for name in measures] if asked.measures else ["all measures"]
-    formula = question.formula
-    answer.title = f"{formula.test} in {formula.text}: {listed(titles, 5)} of {', '.join(results)}"
+    test, formula = question.formula.test, question.formula.text
+    term = test if test == formula else f"{test} ({formula})"
+    answer.title = f"{term}: {listed(titles, 5)} of {', '.join(results)}"
     options = {
         "--exclude": settings.exclude,
         "--participant-label": settings.participants,

@@ -11,9 +11,11 @@ from fodbids.group.measurements import mean_by
 from fodbids.group.study.analysis import Analysis
 from fodbids.group.study.confounds import group_labels
 from fodbids.measures import Measure, describe
+from fodbids.statistics.formula import variables_of
 from fodbids.statistics.inference import ALPHA
 
 _MOST_DESCRIBED = 40
+_NOUNS = ("patient", "control", "case", "female", "male")
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def groups_of(analysis: Analysis) -> dict[str, np.ndarray]:
     labels[model.used] = group_labels(question.formula, model)
     subjects = np.array([subject for subject, _ in question.visits])
     labels[~np.isin(subjects, [name for d in model.designs for name in d.subjects])] = ""
-    keys = [model.variables[name].values for name in reversed(question.formula.tested)]
+    keys = [model.variables[name].values for name in variables_of(question.formula.tested)][::-1]
     ordered = dict.fromkeys(labels[model.used][np.lexsort(keys)])
     return {name: labels == name for name in ordered if name}
 
@@ -129,25 +131,32 @@ def _claim(
     scale: str,
 ) -> str:
     """What is said of a measure. A percentage needs a `scale` that starts at zero."""
-    tested, test = analysis.question.formula.tested, analysis.question.formula.test
+    formula = analysis.question.formula
+    tested, test = variables_of(formula.tested), formula.test
     levels = analysis.model.variables[tested[0]].levels
-    size = f"{abs(effect):.3g} {_unit(measure)}".strip()
-    if scale == "log":
-        size = f"{100 * abs(np.expm1(effect)):.3g} %"
+    size = _percent(np.expm1(effect)) if scale == "log" else f"{abs(effect):.3g} {_unit(measure)}"
+    size = size.strip()
     if len(tested) > 1:
         return f"depends on {tested[-1]} in a way that differs with {' and '.join(tested[:-1])}" + (
             "" if np.isnan(effect) else f" ({contrast}: {effect:+.3g})"
         )
-    if contrast == test and not levels:
+    if contrast == test == tested[0] and not levels:
         return f"{'rises' if effect > 0 else 'falls'} by {size} with each unit of {test}"
     level = next((one for one in levels if contrast == f"{test}: {one} vs {levels[0]}"), None)
     if level is None:
-        return f"depends on {test}"
+        return f"depends on {tested[0]}"
     if scale == "ratio" and means.get(levels[0], 0) > 0:
-        percent = 100 * abs(effect) / means[levels[0]]
-        size = f"{percent:.0f} %" if percent >= 9.95 else f"{percent:.2g} %"
-    # A code such as 1 or M says nothing without its variable.
-    named = [
-        own if len(own) > 1 and not own.isdigit() else f"{test} {own}" for own in (level, levels[0])
-    ]
-    return f"is {size} {'higher' if effect > 0 else 'lower'} in {named[0]} than in {named[1]}"
+        size = _percent(effect / means[levels[0]])
+    who, whom = (_people(test, own) for own in (level, levels[0]))
+    return f"is {size} {'higher' if effect > 0 else 'lower'} in {who} than in {whom}"
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * abs(share):.2g}'):g} %"
+
+
+def _people(variable: str, level: str) -> str:
+    """Those of a level. A code such as 1 or M says nothing without its variable."""
+    if level.casefold() in _NOUNS:
+        return f"{level.casefold()}s"
+    return level if len(level) > 1 and not level.isdigit() else f"{variable} {level}"

@@ -14,30 +14,18 @@ from fodbids.group.grid import Grid, sample
 from fodbids.group.measurements import Measurements, mean_by
 from fodbids.group.runs import mean_over_subjects
 from fodbids.group.study.analysis import Question
+from fodbids.group.study.mrtrix import write_design
 from fodbids.io.derivatives import copy_file, write_text
 from fodbids.io.mif import save_mif
 from fodbids.io.naming import entities
 from fodbids.io.stored import StoredRun
 from fodbids.io.tractograms import ReferenceGrid, write_tractograms
 from fodbids.settings import TrackSettings
-from fodbids.statistics.design import Design
 from fodbids.statistics.fixels import Fixels
 from fodbids.tractography.whole_brain import Tractography
 
 _MEASURES = ["fd", "log_fc", "fdc"]
 _TEMPLATE = ("index.mif", "directions.mif", "tracks.tck")
-_SCRIPT = """#!/bin/sh
-# Run this in its own folder. The results go to ../{name}_stats, which must be new.
-set -e
-out=../{name}_stats
-mkdir $out
-fixelconnectivity . tracks.tck $out/matrix
-fixelfilter . smooth $out/smooth -matrix $out/matrix
-for measure in fd log_fc fdc; do
-    fixelcfestats $out/smooth files_$measure.txt design.txt contrast.txt $out/matrix \\
-        $out/$measure {options} "$@"
-done
-"""
 
 
 def measure_fixels(
@@ -49,7 +37,7 @@ def measure_fixels(
     workers: Workers,
 ) -> Path:
     """Write the fixels and streamlines of the runs' mean fODF, and each run's measures."""
-    grid = Grid.of(runs[0], space)
+    grid = Grid.of(runs, space)
     mask = grid.brain.copy()
     for run in runs:
         mask &= grid.load(run.in_space(space).mask) > 0
@@ -103,8 +91,8 @@ def write_fixels(parent: Path, gathered: Path, question: Question | None) -> Non
     for number, design in enumerate(question.of(data.sources).model().designs, 1):
         folder = parent / ("fixels" if number == 1 else f"fixels{number}")
         values = np.stack([design.reduce(own) for own in data.values.swapaxes(0, 1)], 1)
+        write_design(folder, design)
         _write_data(folder, gathered.parent, design.subjects, values)
-        _write_design(folder, design)
 
 
 def _write_data(folder: Path, template: Path, subjects: Sequence[str], values: np.ndarray) -> None:
@@ -117,19 +105,3 @@ def _write_data(folder: Path, template: Path, subjects: Sequence[str], values: n
         write_text(folder / f"files_{measure}.txt", "".join(f"{name}\n" for name in names))
     for name in _TEMPLATE:
         copy_file(template / name, folder)
-
-
-def _write_design(folder: Path, design: Design) -> None:
-    """The tested columns come first. One contrast is tested in both directions, several by F."""
-    matrix = np.hstack([design.tested, design.nuisance * np.sqrt(len(design.subjects))])
-    contrasts = np.eye(len(design.contrasts), matrix.shape[1])
-    options = ["-errors ise"] * design.paired
-    if len(contrasts) == 1:
-        contrasts, options = np.vstack([contrasts, 0 - contrasts]), [*options, "-strong"]
-    else:
-        write_text(folder / "ftests.txt", "1\n" * len(contrasts))
-        options += ["-ftests ftests.txt -fonly"]
-    for name, rows in (("design", matrix), ("contrast", contrasts)):
-        lines = (" ".join(f"{value:.10g}" for value in row) + "\n" for row in rows)
-        write_text(folder / f"{name}.txt", "".join(lines))
-    write_text(folder / "run.sh", _SCRIPT.format(name=folder.name, options=" ".join(options)))

@@ -68,7 +68,7 @@ def _summary_of_tables(folder: Path) -> dict[str, Any]:
     tables = {n: own for n in ANALYSES if (own := read_json_or_empty(folder / f"{n}.json"))}
     for first in tables.values():
         test = folder.name.partition("_in_")[0].replace("-by-", ":")
-        title = f"{test} in {first.get('Formula')}: {', '.join(tables)}"
+        title = f"{test} ({first.get('Formula')}): {', '.join(tables)}"
         return {"Title": title, "Model": first.get("Model")}
     return {}
 

@@ -4,12 +4,14 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fodbids.errors import InputError, NothingSelected
+from fodbids.exit_codes import CommandError, ExitCode
 from fodbids.group.analyses.contract import Kind, Scope
 from fodbids.group.analyses.maps import Maps
 from fodbids.group.analyses.registry import ANALYSES
@@ -17,6 +19,7 @@ from fodbids.group.cohort import Cohort
 from fodbids.group.grid import has_density
 from fodbids.group.omissions import Omission
 from fodbids.group.processing import unlike_processing
+from fodbids.group.scanning import UNKNOWN
 from fodbids.group.study.analysis import Question
 from fodbids.group.study.confounds import differences
 from fodbids.group.study.people import read_variables
@@ -25,7 +28,7 @@ from fodbids.io.stored import StoredRun
 from fodbids.measures import MEASURES, in_order
 from fodbids.notices import Notice
 from fodbids.settings import Settings
-from fodbids.statistics.formula import parse_formula
+from fodbids.statistics.formula import parse_formula, variables_of
 from fodbids.statistics.variables import folded
 
 FIXELS = "fixels"
@@ -64,6 +67,10 @@ def plan_study(settings: Settings, cohort: Cohort) -> Study:
     asked, scope = settings.statistics, cohort.scope
     # Beside a norm, the formula names its covariates.
     compares = asked.formula is not None and bool(asked.test or not settings.norms.scores)
+    if asked.formula is None and not settings.norms.wanted and (asked.site or asked.analyses):
+        raise CommandError(
+            "--site and --analyses need a --formula, such as 'group + age'", ExitCode.USAGE
+        )
     causes = {
         name: [ANALYSES[name].load().lacks(run, scope) for run in cohort.runs]
         for name in asked.analyses or ANALYSES
@@ -134,15 +141,32 @@ def _doubts(question: Question, figures: dict[str, Any]) -> Iterator[Notice]:
         yield from (Notice("Participants", text) for text in variable.warnings)
     yield from (Notice("Design", text) for text in model.warnings)
     for name, text in differences(formula, model, question.visits, figures).items():
-        if folded(name) in map(folded, formula.tested):
+        if folded(name) in map(folded, variables_of(formula.tested)):
             continue
-        if folded(name) in map(folded, formula.variables):
+        if _is_of_the_site(question, figures[name]):
+            yield Notice("Design", f"{text} --site allows for it.")
+        elif folded(name) in map(folded, formula.variables):
             yield Notice("Design", f"{text} The formula allows for a linear effect of it.")
         else:
-            advice = (
-                f"That alone can give findings; see whether they hold with {name} in the formula."
-            )
+            remedy = "--site scanner" if name == "scanner" else f"{name} in the formula"
+            advice = f"That alone can give findings; see whether they hold with {remedy}."
             yield Notice("Design", f"{text} {advice}", grave=True)
+    kinds = {*compress(figures["scanner"], model.used)} - {UNKNOWN}
+    if len(kinds) > 1 and not formula.site and "scanner" not in variables_of(formula.tested):
+        text = (
+            f"The scans are of {len(kinds)} scanners or protocols. Give --site scanner, or --site "
+            "with a column of your own: a term in the formula does not allow for their spreads."
+        )
+        yield Notice("Design", text)
+
+
+def _is_of_the_site(question: Question, figure: Sequence[object]) -> bool:
+    """Whether all scans of each site have one value."""
+    if not (site := question.formula.site):
+        return False
+    sites = np.nan_to_num(question.variables[site].values, nan=-1).tolist()
+    pairs = {pair for pair in zip(sites, figure, strict=True) if pair[0] >= 0}
+    return len(pairs) == len({*sites} - {-1})
 
 
 def _name(settings: Settings, scope: Scope, question: Question) -> str:
