@@ -13,6 +13,7 @@ from fodbids.allocation import allocated_cpus
 from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
 from fodbids.group.study.analysis import PERMUTATIONS, Question, analyse
+from fodbids.group.study.confounds import overlooked
 from fodbids.group.study.methods import methods_text
 from fodbids.group.study.tables import read_tables
 from fodbids.statistics.formula import parse_formula
@@ -37,7 +38,8 @@ class ComparisonResult:
         A row for each ``tract``, ``node``, ``measure`` and ``contrast``. It has the subjects
         ``n``, the ``effect`` with its 95 % interval from ``low`` to ``high``, ``t``, ``df``, and
         the p-values ``p``, ``p_fdr`` and ``p_fwe``. Several groups add rows with their ``f``.
-        A test with too few subjects has NaN.
+        ``mean`` is the subjects' mean; ``mean_reference`` and ``mean_level`` are those of the two
+        groups or sessions, adjusted for the covariates. A test with too few subjects has NaN.
     family : str
         The tests that the adjusted p-values allow for.
     methods : str
@@ -147,7 +149,8 @@ def compare(
     with threadpool_limits(1):
         analysis = analyse(name, question, tables.data, permutations, seed, workers)
     warnings = [text for variable in variables.values() for text in variable.warnings]
-    warnings += [*tables.warnings, *analysis.warnings, *[_HARMONIZED] * tables.harmonized]
+    warnings += [*tables.warnings, *overlooked(analysis.model, tables.people, tables.visits)]
+    warnings += [*analysis.warnings, *[_HARMONIZED] * tables.harmonized]
     for warning in warnings:
         logger.warning("%s", warning)
     return ComparisonResult(

@@ -40,7 +40,7 @@ class Coding:
             return cls(factor.variable, variable.levels)
         if (count := len(np.unique(values))) <= max(factor.df, factor.power) > 1:
             raise InputError(f"{factor.variable} has {count} value(s), too few for {text}")
-        shares = np.linspace(_OUTER_KNOTS, 1 - _OUTER_KNOTS, factor.df + 1) if factor.df else []
+        shares = np.linspace(_OUTER_KNOTS, 1 - _OUTER_KNOTS, factor.df and factor.df + 1)
         if not np.diff(knots := np.quantile(values, shares)).all():  # many people share a value
             knots = np.quantile(np.unique(values), shares)
         return cls(factor.variable, (), float(values.mean()), factor.power, tuple(knots.tolist()))

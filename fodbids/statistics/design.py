@@ -39,6 +39,7 @@ class Design:
     sites, families : (N,) numbers from 0. Without sites all have 0, and without relatives each
         has its own. Scans at several sites make a subject's site that combination.
     within : whether the values are changes within subjects.
+    levels : whether the contrasts are of one variable's levels against its reference.
     paired : whether the effect is that change itself, which no order of the subjects alters.
     pooling : (R, scans) joins the scans that the formula does not tell apart. Sessions count alike.
     weights : (N, R) makes a subject's value from those pooled ones.
@@ -52,16 +53,27 @@ class Design:
     sites: np.ndarray
     families: np.ndarray
     within: bool
+    levels: bool
     paired: bool
     pooling: sparse.csr_array
     weights: sparse.csr_array
 
+    @property
+    def related(self) -> bool:
+        """Whether any family has several members."""
+        return bool(self.families.max() + 1 < len(self.families))
+
     def reduce(self, values: np.ndarray) -> np.ndarray:
         """(N, T) from the scans' (scans, T) values. NaN stays where a needed session has none."""
+        return self.reduce_with_levels(values)[0]
+
+    def reduce_with_levels(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and the means of the sessions that each change is between."""
         present = np.isfinite(values)
         with np.errstate(invalid="ignore"):
             pooled = self.pooling @ np.where(present, values, 0) / (self.pooling @ present)
-        return self.weights @ pooled
+        reduced, shares = self.weights @ pooled, abs(self.weights)
+        return reduced, shares @ pooled / shares.sum(1)[:, None] if self.within else reduced
 
     def basis(self) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal (N, K + Q) columns, and the (Q, Q) map from the last Q to the effects."""
@@ -82,6 +94,7 @@ class Model:
     designs: tuple[Design, ...]
     used: np.ndarray
     variables: Mapping[str, Variable]
+    covariates: Covariates
     warnings: tuple[str, ...]
 
 
@@ -106,7 +119,8 @@ def build_model(
     designs = tuple(_design(formula, scans, changing, part) for part in parts)
     for design in designs:
         warnings += _doubts(formula, design, scans)
-    return Model(formula, designs, used, scans.variables, tuple(dict.fromkeys(warnings)))
+    said = tuple(dict.fromkeys(warnings))
+    return Model(formula, designs, used, scans.variables, scans.covariates, said)
 
 
 class _Scans:
@@ -235,10 +249,11 @@ def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Desig
     tested = reduced(scans.columns(formula.tested)[:, chosen])
     others = {term: reduced(scans.columns(term)) for term in [(), *formula.nuisance]}
     sites, paired = _sites(formula, scans, subjects), changing == formula.tested
-    if formula.site and changing and not paired and formula.site not in formula.tested:
-        change = reduced(scans.columns(changing)[:, [part]])  # each site may drift in its own way
-        others[formula.site, *changing] = change * (sites[:, None] == np.unique(sites))
-    nuisance = _span(np.hstack(list(others.values())))
+    if formula.site and not paired and formula.site not in formula.tested:
+        # Each site has its own mean or, where changes are compared, its own change.
+        own = reduced(scans.columns(changing)[:, [part]]) * (sites[:, None] == np.unique(sites))
+        others[formula.site,] = np.hstack([others[formula.site,], own])
+    nuisance = span(np.hstack(list(others.values())))
     families = np.unique(scans.families[subjects], return_inverse=True)[1]
     if formula.family and families.max() + 1 < _LEAST_FAMILIES:
         raise InputError(
@@ -266,6 +281,7 @@ def _design(formula: Formula, scans: _Scans, changing: Term, part: int) -> Desig
         sites,
         families,
         bool(changing),
+        len(formula.tested) == 1 and bool(scans.covariates.codings[formula.test].levels),
         paired,
         scans.pooling,
         weights,
@@ -308,7 +324,7 @@ def _weights(scans: _Scans, changing: Term, part: int) -> tuple[sparse.csr_array
         if not changing:
             weights[rows] = 1 / len(rows)
             continue
-        own = _without(columns[rows, part], _span(others[rows]))
+        own = _without(columns[rows, part], span(others[rows]))
         own[np.abs(own) < _NEGLIGIBLE * columns[:, part].std()] = 0
         if own.any():  # for two sessions, the later minus the earlier
             weights[rows] = own * np.sqrt(2) / np.linalg.norm(own)
@@ -328,9 +344,9 @@ def _require_subjects(count: int, coefficients: int, spare: int) -> None:
 
 def _require_own_effect(term: Term, columns: np.ndarray, others: dict[Term, np.ndarray]) -> None:
     def is_hidden_by(terms: Sequence[Term]) -> bool:
-        span = _span(np.hstack([others[each] for each in [(), *terms]]))
+        others_span = span(np.hstack([others[each] for each in [(), *terms]]))
         sizes = np.linalg.norm(columns, axis=0) + 1e-300
-        return linalg.svdvals(_without(columns / sizes, span)).min() < 100 * _NEGLIGIBLE
+        return linalg.svdvals(_without(columns / sizes, others_span)).min() < 100 * _NEGLIGIBLE
 
     culprits = [other for other in others if other]
     if not is_hidden_by(culprits):
@@ -368,7 +384,7 @@ def _doubts(formula: Formula, design: Design, scans: _Scans) -> list[str]:
     return doubts
 
 
-def _span(columns: np.ndarray) -> np.ndarray:
+def span(columns: np.ndarray) -> np.ndarray:
     """Orthonormal columns for what some columns of any sizes span."""
     sizes = np.linalg.norm(columns, axis=0)
     if not sizes.any():
@@ -376,5 +392,5 @@ def _span(columns: np.ndarray) -> np.ndarray:
     return linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], _NEGLIGIBLE)
 
 
-def _without(columns: np.ndarray, span: np.ndarray) -> np.ndarray:
-    return columns - span @ (span.T @ columns)
+def _without(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return columns - basis @ (basis.T @ columns)

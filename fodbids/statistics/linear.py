@@ -1,49 +1,64 @@
 """Least squares for many tests at once, each with the subjects that have a value in it."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fodbids.statistics.design import LEAST_SUBJECTS, Design
+from fodbids.statistics.variances import Fit, Uncertainty, indicators, pooled, sandwich
 
-_BLOCK = 2**20  # values
+_BLOCK = 2**20  # values, times the design's columns
 _SINGULAR = 1e-8
 _CONSTANT = 1e-6  # variation below this share of the values is rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """T tests of Q coefficients in N subjects. What cannot be tested has NaN.
+    """T tests of Q coefficients in N subjects. What cannot be tested has NaN for `f` and `effect`.
 
     Attributes
     ----------
     count, freedom : (T,) subjects, and residual degrees of freedom.
-    effect, error : (T, Q) coefficients and their standard errors.
-    f : (T,) statistic of all Q together.
+    imbalance : (T,) the largest tested group over the smallest, in those subjects.
+    mean, reference : (T,) their mean, and what it would be if all had the reference level.
+    effect, t : (T, Q) coefficients, and their plain statistics.
+    f : (T,) plain statistic of all Q together.
+    unchanged : (T,) whether the test is of a change, and nobody has any.
+    pooled, robust, evenness : as `variances.pooled` and `variances.sandwich` give them.
+    driver, share : (T, Q) the subject without whom an effect would shrink most, and by how much.
     residuals : (T, N) float32, left by the nuisance terms alone; of length 1, NaN where missing.
-    inflation : (T,) how much greater the effect's variance looks if subjects may differ in theirs.
     """
 
     count: np.ndarray
     freedom: np.ndarray
+    imbalance: np.ndarray
+    mean: np.ndarray
+    reference: np.ndarray
     effect: np.ndarray
-    error: np.ndarray
+    t: np.ndarray
     f: np.ndarray
+    unchanged: np.ndarray
+    pooled: Uncertainty
+    robust: Uncertainty
+    evenness: np.ndarray
+    driver: np.ndarray
+    share: np.ndarray
     residuals: np.ndarray
-    inflation: np.ndarray
 
 
 def estimate(design: Design, values: np.ndarray) -> Estimates:
     """Fit the scans' (scans, T) values."""
-    step, basis = max(_BLOCK // len(values), 1), design.basis()
+    basis, to_effects = design.basis()
+    step = max(_BLOCK // (len(values) * basis.shape[1]), 1)
     residuals = np.empty((values.shape[1], len(design.subjects)), np.float32)
     blocks = []
     for start in range(0, values.shape[1], step):
-        some = design.reduce(values[:, start : start + step].astype(float)).T
-        blocks.append(_estimate(design, *basis, some, residuals[start : start + step]))
-    names = [part.name for part in fields(Estimates) if part.name != "residuals"]
-    joined = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in names}
-    return Estimates(**joined, residuals=residuals)
+        block = _estimate(design, basis, to_effects, values[:, start : start + step].astype(float))
+        residuals[start : start + step] = block.residuals
+        blocks.append(replace(block, residuals=np.empty(0)))
+    return replace(_joined(blocks), residuals=residuals)
 
 
 def patterns(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,47 +70,75 @@ def patterns(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _estimate(
-    design: Design, basis: np.ndarray, to_effects: np.ndarray, values: np.ndarray, out: np.ndarray
+    design: Design, basis: np.ndarray, to_effects: np.ndarray, scans: np.ndarray
 ) -> Estimates:
-    present, known, size = np.isfinite(values), design.nuisance.shape[1], basis.shape[1]
+    values, levels = (np.ascontiguousarray(each.T) for each in design.reduce_with_levels(scans))
+    present, known, size = np.isfinite(values), design.nuisance.shape[1], len(to_effects)
+    values, levels = np.where(present, values, 0), np.where(present, levels, 0)
     kinds, kind = patterns(present)
-    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    gram = (kinds @ products).reshape(-1, size, size)
-    inverse, rank = _inverse(gram)
-    nuisance_inverse, nuisance_rank = _inverse(gram[:, :known, :known])
-    in_groups = kinds @ (design.groups[:, None] == np.unique(design.groups)).astype(float)
-    count, freedom = kinds.sum(1), kinds.sum(1) - rank
-    enough = np.minimum(in_groups.min(1), freedom) >= LEAST_SUBJECTS
-    sound = (enough & (rank - nuisance_rank == size - known))[kind]
+    own = kinds[..., None] * basis
+    gram = own.mT @ own
+    root, rank = _inverse_root(gram)
+    nuisance_root, nuisance_rank = _inverse_root(gram[:, :known, :known])
+    in_groups, count = kinds @ indicators(design.groups), kinds.sum(1)
+    enough = np.minimum(in_groups.min(1), count - rank) >= LEAST_SUBJECTS
+    sound, freedom = (enough & (rank - nuisance_rank == size))[kind], (count - rank)[kind]
 
-    def fit(columns: np.ndarray, inverses: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        coefficients = np.einsum("tij,tj->ti", inverses[kind], y @ columns)
+    def regress(columns: np.ndarray, roots: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        coefficients = np.einsum("tij,tj->ti", (roots @ roots.mT)[kind], y @ columns)
         left = (y - coefficients @ columns.T) * present
-        return coefficients, left, np.einsum("tn,tn->t", left, left)
+        return coefficients, left, _squares(left)
 
-    values = np.where(present, values, 0)
-    _, residuals, total = fit(design.nuisance, nuisance_inverse, values)
-    coefficients, left, unexplained = fit(basis, inverse, residuals)
-    sound &= total > _CONSTANT**2 * np.einsum("tn,tn->t", values, values)
+    _, residuals, total = regress(design.nuisance, nuisance_root, values)
+    coefficients, left, unexplained = regress(basis, root, residuals)
+    rounding = _CONSTANT**2 * _squares(levels)
+    unchanged = sound & (_squares(values) <= rounding) & design.within
+    sound &= total > rounding
     total = np.where(sound, total, np.nan)
-    variance = np.maximum(unexplained, _CONSTANT**2 * total) / np.maximum(freedom[kind], 1)
-    spread = np.einsum("qi,kij,qj->kq", to_effects, inverse[:, known:, known:], to_effects)
-    out[:] = np.where(present, residuals, np.nan) / np.sqrt(total)[:, None]
-    own, leverage = (basis[:, known:] ** 2).sum(1), (basis**2).sum(1)
-    robust = left**2 @ (own / np.maximum(1 - leverage, 0.1)) / np.maximum(present @ own, _SINGULAR)
+    variance = np.maximum(unexplained, _CONSTANT**2 * total) / np.maximum(freedom, 1)
+    effect = np.where(sound[:, None], coefficients[:, known:] @ to_effects.T, np.nan)
+    columns = own @ root
+    fit = Fit(kind, kinds, columns, columns @ (to_effects @ root[:, known:]).mT, effect, left)
+    mean = levels.sum(1) / np.maximum(count, 1)[kind]
+    exposed = 0.5 if design.paired else (kinds @ design.tested / count.clip(1)[:, None])[kind]
     return Estimates(
         count[kind],
-        np.where(sound, freedom[kind], np.nan),
-        np.where(sound[:, None], coefficients[:, known:] @ to_effects.T, np.nan),
-        np.sqrt(variance[:, None] * np.abs(spread[kind])),
-        np.maximum(total - unexplained, 0) / (size - known) / variance,
-        out,
-        robust / variance,
+        np.where(sound, freedom, np.nan),
+        (in_groups.max(1) / in_groups.min(1).clip(1))[kind],
+        mean,
+        mean - (exposed * np.nan_to_num(effect)).sum(1),
+        effect,
+        effect / np.sqrt(variance[:, None] * (fit.weights**2).sum(1)[kind]),
+        np.maximum(total - unexplained, 0) / size / variance,
+        unchanged,
+        pooled(design, fit),
+        *sandwich(design, fit),
+        *_drivers(fit),
+        np.where(present, residuals, np.nan) / np.sqrt(total)[:, None],
     )
 
 
-def _inverse(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pseudo-inverses and ranks. A level of a covariate may be missing from a test."""
+def _drivers(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    pull = fit.weights / np.maximum(fit.left, _SINGULAR**0.5)[..., None]
+    toward = pull[fit.kind] * fit.residuals[..., None] * np.copysign(1, fit.effect)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return toward.argmax(1), toward.max(1) / np.abs(fit.effect)
+
+
+def _inverse_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Square roots of pseudo-inverses, and ranks. A test may lack a level of a covariate."""
     values, vectors = np.linalg.eigh(gram)
     kept = values > _SINGULAR
-    return (vectors * (kept / np.where(kept, values, 1))[:, None]) @ vectors.mT, kept.sum(1)
+    return vectors * (kept / np.sqrt(np.where(kept, values, 1)))[:, None], kept.sum(1)
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("tn,tn->t", rows, rows)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """Arrays, or dataclasses of them, end to end."""
+    if not is_dataclass(parts[0]):
+        return np.concatenate(parts)
+    each = (_joined([getattr(part, own.name) for part in parts]) for own in fields(parts[0]))
+    return parts[0].__class__(*each)

@@ -13,8 +13,8 @@ from fodbids.statistics.variables import read_variable
 def model():
     """`model(table, formula, test)` for a table of scans, with `subject` and perhaps `session`."""
 
-    def build(table, formula, test=None):
-        table, formula = pd.DataFrame(table).astype(str), parse_formula(formula, test)
+    def build(table, formula, test=None, **blocks):
+        table, formula = pd.DataFrame(table).astype(str), parse_formula(formula, test, **blocks)
         variables = {
             name: read_variable(
                 name, [*table[name]], [""] * len(table), grouped=name in formula.grouped
@@ -32,8 +32,8 @@ def model():
 def run(model):
     """The same, and the inference on (scans, tests) values."""
 
-    def infer_on(table, formula, values, test=None, permutations=99, seed=0, threads=1):
-        built = model(table, formula, test)
+    def infer_on(table, formula, values, test=None, permutations=99, seed=0, threads=1, **blocks):
+        built = model(table, formula, test, **blocks)
         return infer(built, np.asarray(values), permutations, seed, Workers(threads))
 
     return infer_on

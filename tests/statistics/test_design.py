@@ -32,6 +32,18 @@ def test_a_formula_runs_no_code(tmp_path, text):
     assert not [*tmp_path.iterdir()]
 
 
+def test_a_site_is_a_term_and_a_family_is_not(model):
+    formula = parse_formula("group + I(age^2) + age", site="centre", family="home")
+    assert formula.nuisance == (("I(age**2)",), ("age",), ("centre",))
+    assert formula.variables == ["group", "age", "centre", "home"]
+    table = {"group": GROUP, "centre": [1] * 12, "home": np.arange(12) // 4}
+    assert model(table, "group", site="centre").formula.site is None
+    with pytest.raises(InputError, match="home names 3 families"):
+        model(table, "group", family="home")
+    with pytest.raises(InputError, match="group is tested"):
+        parse_formula("group", site="group")
+
+
 @pytest.mark.parametrize(
     ("text", "test", "cause"),
     [
@@ -43,9 +55,15 @@ def test_a_formula_runs_no_code(tmp_path, text):
         ("(group", None, "is not like"),
         ("", None, "no variable"),
         ("group + group:age", None, r"write group \* age"),
+        ("group + age:age", None, r"age \+ I\(age\*\*2\)"),
+        ("group + I(age**2)", None, r"without age; write age \+ I"),
+        ("spline(age, 1000)", None, "has 'spline\\('"),
+        ("*".join(f"v{n}" for n in range(20)), None, "over 100 terms"),
+        ("(" * 5000 + "a" + ")" * 5000, None, "is not like"),
         ("group + age", "sex", "terms: group, age"),
         ("group * age", "group + age", "not one of"),
     ],
+    ids=lambda value: str(value)[:30],
 )
 def test_a_formula_that_would_not_mean_what_it_says_is_refused(text, test, cause):
     with pytest.raises(InputError, match=cause):

@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multipletests
 
 from fodbids.core.parallel import Workers
 from fodbids.statistics.linear import estimate
-from fodbids.statistics.permutation import null_maxima
+from fodbids.statistics.permutation import Exchanges, null_maxima
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def gappy(rng):
 @pytest.fixture
 def visits(rng):
     table = pd.DataFrame({"subject": np.repeat([f"s{n:02}" for n in range(12)], 2)})
-    table["session"], table["group"] = ["a", "b"] * 12, ["control"] * 14 + ["patient"] * 10
+    table["session"], table["group"] = ["a", "b"] * 12, ["control"] * 12 + ["patient"] * 12
     table["motion"], table["years"] = rng.random(24), rng.random(24) + [60, 61] * 12
     table["y"] = np.repeat(rng.normal(0, 5, 12), 2) + rng.normal(size=24)
     return table
@@ -74,14 +74,33 @@ def test_effects_are_statsmodels_with_the_subjects_of_each_test(
     assert effect.columns["p_fdr"] == pytest.approx(fdr)
 
 
+def test_the_groups_means_are_adjusted_to_the_subjects_of_each_test(run, people, gappy):
+    _, _, third = run(people, "stage + age", gappy).effects
+    there = people.assign(y=gappy[:, 3]).dropna()
+    fit = smf.ols("y ~ stage + age", there).fit()
+    theirs = [there.y.mean(), *(fit.predict(there.assign(stage=own)).mean() for own in "ac")]
+    ours = [third.columns[name][3] for name in ("mean", "mean_reference", "mean_level")]
+    assert ours == pytest.approx(theirs)
+
+
+def test_a_square_is_statsmodels(run, people, gappy):
+    (effect,) = run(people, "group + age + I(age ** 2)", gappy).effects
+    fit = smf.ols("y ~ group + age + I(age**2)", people.assign(y=gappy[:, 0])).fit()
+    assert_same(effect.columns, 0, fit, "group[T.patient]")
+
+
 def test_several_groups_get_an_f_test_and_no_contrast_outdoes_it(run, people, gappy):
     gappy[people.stage == "c", 3] += 3
     whole, second, third = run(people, "stage + age", gappy).effects
+    unguarded = whole.columns["df"] == whole.columns["n"] - 4
+    assert unguarded.any()
     for place, y in enumerate(gappy.T):
         fit = smf.ols("y ~ stage + age", people.assign(y=y)).fit()
         theirs = anova_lm(fit, typ=2).loc["stage", ["F", "PR(>F)"]]
-        assert [whole.columns[key][place] for key in "fp"] == pytest.approx([*theirs])
-        assert_same(third.columns, place, fit, "stage[T.c]")
+        assert whole.columns["p"][place] >= 0.999 * theirs["PR(>F)"]
+        if unguarded[place]:
+            assert [whole.columns[key][place] for key in "fp"] == pytest.approx([*theirs])
+            assert_same(third.columns, place, fit, "stage[T.c]")
     assert third.contrast == "stage: c vs a"
     assert third.columns["p_fwe"][3] < 0.05 < 0.5 < second.columns["p_fwe"][3]
     assert (third.columns["p_fwe"] >= whole.columns["p_fwe"]).all()
@@ -121,6 +140,15 @@ def test_each_later_session_is_paired_with_the_first_in_those_who_have_both(run,
     assert third.columns["t"] == pytest.approx(stats.ttest_rel(y[:8, 2], y[:8, 0]).statistic)
 
 
+def test_each_later_session_raises_the_others_family_wise_p(run, rng):
+    table = pd.DataFrame({"subject": np.repeat(range(10, 22), 3), "session": list("abc") * 12})
+    y = rng.normal(size=(36, 4)) + 1.5 * (table[["session"]] == "b").to_numpy()
+    two = table.session != "c"
+    alone, both = run(table[two], "session", y[two]), run(table, "session", y)
+    expected = np.minimum(2 * alone.effects[0].columns["p_fwe"], 1)
+    assert both.effects[0].columns["p_fwe"] == pytest.approx(expected, abs=0.01)
+
+
 def test_a_test_without_enough_values_costs_only_itself(run, people, gappy):
     gappy[5::2, 0], gappy[:, 1], gappy[:, 2] = np.nan, 0.3, np.nan
     columns = run(people, "group + age", gappy).effects[0].columns
@@ -130,14 +158,15 @@ def test_a_test_without_enough_values_costs_only_itself(run, people, gappy):
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("flip", [False, True])
-@pytest.mark.parametrize("term", ["group", "stage"])
-def test_each_arrangement_is_a_fit_to_rearranged_residuals(model, people, gappy, term, flip):
-    (design,) = model(people, f"{term} + age + site").designs
+@pytest.mark.parametrize(("term", "site"), [("group", None), ("stage", None), ("group", "site")])
+def test_each_arrangement_is_a_fit_to_rearranged_residuals(model, people, gappy, term, site, flip):
+    people["site"] = np.roll(people.site, 5)
+    (design,) = model(people, f"{term} + age + site", site=site).designs
     ours = null_maxima(design, estimate(design, gappy), 4, 7, Workers(), flip=flip)
     for seed, maximum in zip(np.random.default_rng(7).integers(2**63, size=4), ours, strict=True):
         rng, scores = np.random.default_rng(seed), []
-        signs = rng.choice([-1, 1], 30) if flip else 1
-        moved = people if flip else people.iloc[rng.permutation(30)].reset_index(drop=True)
+        signs = Exchanges(design).signs(rng) if flip else 1
+        moved = people if flip else people.iloc[Exchanges(design).order(rng)].reset_index(drop=True)
         for y in gappy.T:
             table = moved.assign(y=smf.ols("y ~ age + site", people.assign(y=y)).fit().resid)
             table["y"] *= signs
@@ -195,5 +224,6 @@ def test_few_empty_studies_have_a_finding(run, rng, kind):
     least = np.array([np.nanmin(each.effects[0].columns["p_fwe"]) for each in found])
     assert (least <= 0.05).mean() < 0.1
     assert 0.35 < (least <= 0.5).mean() < 0.65
+    assert np.mean([np.nanmin(each.effects[0].columns["p_fdr"]) <= 0.05 for each in found]) < 0.1
     if kind == "unequal":
         assert all("vary more" in each.warnings[0] for each in found)

@@ -10,24 +10,29 @@ from fodbids.core.parallel import Workers
 from fodbids.group.analyses.registry import ANALYSES
 from fodbids.group.measurements import Measurements
 from fodbids.group.study.checks import mirrored_findings
-from fodbids.group.study.confounds import differences
+from fodbids.group.study.confounds import curves, differences
 from fodbids.statistics.design import Model, Visit, build_model
 from fodbids.statistics.formula import Formula
 from fodbids.statistics.inference import Inference, infer
 from fodbids.statistics.permutation import Enhancer
+from fodbids.statistics.scales import SCALES, at_scales
 from fodbids.statistics.variables import Variable
 
 PERMUTATIONS = 5000
 COLUMNS = {
     "measure": "What was tested",
     "contrast": "A level against the reference, a number's slope, or any of several by F",
+    "scale": "The smoothing at which the node is reported, as a share of the tract; 1 is its mean",
     "n": "Subjects with a value",
+    "mean": "Their mean",
+    "mean_reference": "The mean at the reference level, adjusted for the covariates",
+    "mean_level": "The mean at the contrast's level, adjusted for the covariates",
     "effect": "The difference or the slope, in the measure's units",
     "low": "Lower end of its 95 % confidence interval",
     "high": "Upper end of its 95 % confidence interval",
     "t": "t statistic",
     "f": "F statistic of several contrasts together",
-    "df": "Residual degrees of freedom",
+    "df": "Degrees of freedom, fewer where variances may differ",
     "p": "Two-sided p-value, not adjusted",
     "p_fdr": "Adjusted for the false discovery rate in this table",
     "p_fwe": "Adjusted for the family-wise error in this table, by permutation",
@@ -78,10 +83,16 @@ class Analysis:
         return len({subject for design in self.model.designs for subject in design.subjects})
 
     @property
+    def multiscale(self) -> bool:
+        """Whether its tests were made at several scales."""
+        return "scale" in self.inference.effects[0].columns
+
+    @property
     def family(self) -> str:
         """What the adjusted p-values allow for."""
         made = sum(int(np.isfinite(e.columns["p"]).sum()) for e in self.inference.effects)
         where = f"{len(self.data.places):,} {ANALYSES[self.name].places}"
+        where += f", each at {len(SCALES)} scales" * self.multiscale
         return f"{made:,} tests: {', '.join(self.data.measures)} in {where}"
 
     def table(self) -> pd.DataFrame:
@@ -104,10 +115,13 @@ def analyse(
 ) -> Analysis:
     """Answer a question about the scans of `data`, which must be its own."""
     model, values = question.model(), data.values.reshape(len(data.sources), -1)
-    inference = infer(model, values, permutations, seed, workers, enhance)
+    tests, scales = values, None
+    if question.multiscale and (tracts := data.profiles()):
+        tests, scales = at_scales(data.values, tracts.values())
+    inference = infer(model, tests, permutations, seed, workers, enhance, scales)
     gaps = {"the percentage of missing values": 100 * np.isnan(values).mean(1)}
     uneven = differences(question.formula, model, question.visits, gaps)
-    warnings = [*model.warnings, *inference.warnings]
+    warnings = [*model.warnings, *inference.warnings, *curves(model, values)]
     warnings += [f"{text} Those who remain may not be typical." for text in uneven.values()]
     warnings += [text for e in inference.effects for text in mirrored_findings(data, e.columns)]
     return Analysis(name, question, model, data, inference, permutations, warnings)

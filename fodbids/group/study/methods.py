@@ -1,15 +1,18 @@
 """The methods text of a comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from fodbids import __version__
 from fodbids.group.study.analysis import Analysis
+from fodbids.statistics.design import Model
+from fodbids.statistics.scales import SCALES
 
 PROCEDURE = (
     "P-values were adjusted for the false discovery rate (Benjamini and Hochberg 1995), and for "
-    "the family-wise error by the greatest statistic under the method of Freedman and Lane "
-    "(1983; Winkler et al. 2014), in each of the following families apart."
+    "the family-wise error by the maximum statistic under the method of Freedman and Lane "
+    "(1983; Winkler et al. 2014), separately in each analysis."
 )
+SANDWICH = "bias-reduced sandwich standard errors (Bell and McCaffrey 2002)"
 CLUSTERS = (
     "Their family-wise p-values are of threshold-free cluster enhancement, with E = 0.5, H = 2 "
     "and six neighbours (Smith and Nichols 2009)."
@@ -18,45 +21,89 @@ CLUSTERS = (
 
 def methods_text(analyses: Sequence[Analysis], model: str = "") -> str:
     """What was done, for a paper."""
-    first = analyses[0]
-    formula, design = first.question.formula, first.model.designs[0]
-    terms = " + ".join(":".join(term) for term in (formula.tested, *formula.nuisance))
-    sentences = [
-        f"With fodbids {__version__}, each measure was fitted by least squares to {terms}, in the "
-        f"subjects who had a value of it, and {formula.test} was tested, two-sided."
-    ]
-    if references := [
-        f"{v.levels[0]} for {n}" for n, v in first.model.variables.items() if v.levels
-    ]:
-        sentences.append(f"The reference level was {' and '.join(references)}.")
-    if design.within:
-        sentences.append(
-            "Each subject gave one value: the change between its sessions. Terms that are constant "
-            "within subjects cancel in it."
-        )
-    elif first.model.used.sum() > first.subjects:
-        sentences.append("The scans of a subject were averaged, so that each subject counted once.")
+    first = analyses[0].model
+    sentences = [*_model(first), *_dependence(first, analyses[0].subjects)]
     if model and any("fd" in analysis.data.measures for analysis in analyses):
         sentences.append(
             f"Fibre density (fd) came from the model {model}. It was divided by a bias field, and "
             "scaled to the brightness of grey matter."
         )
-    sentences.append(PROCEDURE)
-    sentences += [_family(analysis) for analysis in analyses]
-    if len(first.model.designs) > 1:
+    if not first.designs[0].related and any(each.inference.guarded for each in analyses):
+        sentences.append(
+            "Where a test's groups differed in size or its subjects in variance, it was repeated "
+            f"with {SANDWICH}, and the greater p-value and wider interval were kept."
+        )
+    sentences += [PROCEDURE, *map(_analysis, analyses)]
+    if len(first.designs) > 1:
         sentences.append("Bonferroni's method allowed for the several changes that were tested.")
-    if len(design.contrasts) > 1:
-        sentences.append("Groups were compared by F, and with the reference by Scheffé's method.")
+    if len(first.designs[0].contrasts) > 1:
+        sentences.append(
+            "The term was tested as a whole by F, and each of its contrasts by Scheffé's method."
+        )
     return " ".join(sentences)
 
 
-def _family(analysis: Analysis) -> str:
-    found = analysis.inference
-    ways = " and as many ".join(["permutations"] * found.shuffled + ["sign flips"] * found.flipped)
-    text = (
-        f"{analysis.name.capitalize()} of {analysis.subjects} subjects gave {analysis.family}, "
-        f"with {analysis.permutations:,} {ways}."
+def _model(model: Model) -> Iterator[str]:
+    formula = model.formula
+    terms = " + ".join(":".join(term) for term in (formula.tested, *formula.nuisance))
+    yield (
+        f"With fodbids {__version__}, the linear model {terms} was fitted to each measure by least "
+        f"squares, in the subjects who had a value. Tests of {formula.test} were two-sided."
     )
-    if found.shuffled and found.flipped:
+    codings = model.covariates.codings
+    if references := [
+        f"{own.levels[0]} for {name}"
+        for name, own in codings.items()
+        if own.levels and name != formula.site
+    ]:
+        yield f"The reference level was {_joined(references)}."
+    if raised := dict.fromkeys(own.variable for own in codings.values() if own.power > 1):
+        yield f"Powers were taken of {_joined([*raised])} less the sample's mean."
+    for own in codings.values():
+        if knots := [f"{knot:.3g}" for knot in own.knots]:
+            yield f"The spline of {own.variable} was natural cubic, with knots at {_joined(knots)}."
+
+
+def _dependence(model: Model, subjects: int) -> Iterator[str]:
+    formula, design = model.formula, model.designs[0]
+    if design.within:
+        yield (
+            "Each subject gave one value: the change between sessions. Terms that are constant "
+            "within subjects cancel in it."
+        )
+    elif model.used.sum() > subjects:
+        yield "The scans of a subject were averaged, so that each subject counted once."
+    if formula.site:
+        permuted = "" if design.paired else ", and subjects were permuted only within sites"
+        count = len(model.variables[formula.site].levels)
+        yield f"Each of the {count} sites ({formula.site}) had its own variance{permuted}."
+    if design.related:
+        yield (
+            f"The subjects came from {design.families.max() + 1} families ({formula.family}). "
+            f"P-values and intervals rest on {SANDWICH}, clustered by family. Relatives shared "
+            "their sign flips, and were permuted only within families and as whole families of "
+            "equal size."
+        )
+
+
+def _analysis(analysis: Analysis) -> str:
+    found = analysis.inference
+    drawn = ["permutations"] * found.shuffled + ["sign flips"] * found.flipped
+    text = (
+        f"The analysis of {analysis.name} had {analysis.subjects:,} subjects and "
+        f"{analysis.family}, with {analysis.permutations:,} {' and as many '.join(drawn)}."
+    )
+    if len(drawn) > 1:
         text += " The greater of their two p-values was kept, to allow for unequal variances."
+    if analysis.multiscale:
+        widths = _joined([f"{100 * scale:g}" for scale in SCALES[1:-1]])
+        text += (
+            f" The profiles were tested unsmoothed, smoothed with a FWHM of {widths} % of the "
+            "tract, and as the tract's mean, all in one family. Each node is reported at its "
+            "strongest scale, for whose choice Bonferroni's method adjusted its p and interval."
+        )
     return text
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -21,7 +21,7 @@ from fodbids.group.omissions import Omission
 from fodbids.group.processing import unlike_processing
 from fodbids.group.scanning import UNKNOWN
 from fodbids.group.study.analysis import Question
-from fodbids.group.study.confounds import differences
+from fodbids.group.study.confounds import differences, overlooked
 from fodbids.group.study.people import read_variables
 from fodbids.io.naming import group_folder
 from fodbids.io.stored import StoredRun
@@ -104,6 +104,8 @@ def plan_study(settings: Settings, cohort: Cohort) -> Study:
         counts = [run.qc["Models"][scope.model].get("Streamlines") for run in cohort.runs]
         figures["streamlines"] = np.array(counts, float)
     notices = [*_doubts(question, figures), *unlike_processing(cohort.runs, scope.model, parts)]
+    ignored = overlooked(question.model(), cohort.people, cohort.visits)
+    notices += [Notice("Design", text, grave=True) for text in ignored]
     folder = folder / "comparisons" / _name(settings, scope, question)
     return replace(study, folder=folder, question=question, notices=notices)
 
