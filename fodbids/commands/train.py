@@ -1,6 +1,7 @@
 """Train one network and write its model file."""
 
 import logging
+import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -99,7 +100,21 @@ def _deep(job: Training, runs: Sequence[Run]) -> Callable[..., Weights]:
     )
     from fodbids.training.deep import train_deep
 
-    return partial(train_deep, scale=job.scale, labelled=training, validation=validation)
+    return partial(
+        train_deep, scale=job.scale, labelled=training, validation=validation, commit=_commit()
+    )
+
+
+def _commit() -> str | None:
+    """The commit of this code, with "-dirty" if it was edited; None unless it is a checkout."""
+    root = Path(__file__).parents[2]
+    if not (root / ".git").exists():
+        return None
+    words = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+    try:
+        return subprocess.check_output(words, cwd=root, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
 
 
 def _single_shell(

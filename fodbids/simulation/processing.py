@@ -60,12 +60,12 @@ def replace_slices(series: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def denoise(series: np.ndarray, extent: int) -> np.ndarray:
-    """MP-PCA (Veraart et al. 2016), with one window for every eight voxels to save time."""
+    """MP-PCA (Veraart et al. 2016), with one window for every 27 voxels to save time."""
     shape, count, out = np.array(series.shape[:3]), series.shape[3], np.empty_like(series)
     window = np.minimum([extent + 4 * (shape[2] < 3)] * 2 + [extent], shape)
-    stride = np.array([2, 2, 2])
+    stride = np.array([3, 3, 3])
     for corner in product(*map(range, [0, 0, 0], shape, stride)):
-        start = np.clip(corner - (window - 1) // 2, 0, shape - window)
+        start = np.clip(corner - (window - stride) // 2, 0, shape - window)
         patch = series[tuple(map(slice, start, start + window))].reshape(-1, count).astype(float)
         values, vectors = np.linalg.eigh(patch.T @ patch)
         values = values[-min(patch.shape) :] / max(patch.shape)

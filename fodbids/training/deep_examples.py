@@ -1,12 +1,13 @@
 """Examples for the networks of `deep`, from scans whose fODFs are known or labelled."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from fodbids.core.calibration import calibrate
-from fodbids.core.parallel import Workers
+from fodbids.core.parallel import ONE_THREAD
 from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Scan
 from fodbids.core.sphere import axis_angle
@@ -19,6 +20,7 @@ from fodbids.simulation.anatomy import random_anatomy
 from fodbids.simulation.protocols import USUAL, Chances
 from fodbids.simulation.tissue import Block, scan_anatomy
 
+Arrays = Mapping[str, np.ndarray]
 Labelled = tuple[Scan, np.ndarray]
 Examples = tuple[np.ndarray, np.ndarray]
 SCANS_PER_ANATOMY = 3
@@ -36,25 +38,79 @@ _CHANCES = {
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 
 
-def examples(
-    name: str, earlier: Mapping[str, np.ndarray], given: Labelled | None, rng: np.random.Generator
-) -> Examples:
-    """float16 (inputs, targets) for network `name`, which runs after the `earlier` ones.
+@dataclass(frozen=True, eq=False)
+class _Case:
+    """A scan with the estimate so far and the (V, 45) truth.
 
-    They come from the `given` scan, or else from a few scans of one simulated anatomy.
+    A simulation has more that is `known`: the fractions or, for the cones, the fibres.
+    """
+
+    context: Neighbourhood
+    truth: np.ndarray
+    known: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls, earlier: Arrays, evidence: Evidence, truth: np.ndarray, known: np.ndarray | None = None
+    ) -> Self:
+        fod = expected_fod(evidence, earlier, ONE_THREAD)
+        return cls(Neighbourhood.of(evidence, fod, ONE_THREAD), truth, known)
+
+    def fibre_share(self, rows: np.ndarray) -> np.ndarray:
+        """(B,) how much of some voxels is fibres, or is taken for them."""
+        most = np.maximum(self.truth[rows, 0], self.context.fod[rows, 0])
+        return most / self.context.unit(rows)[:, 0]
+
+
+def rescans(
+    name: str, earlier: Arrays, given: Labelled | None, rng: np.random.Generator
+) -> Examples:
+    """float16 (B, scans, inputs) and (B, scans, targets) for a network that follows the `earlier`.
+
+    They are B voxels of the `given` scan, or else of several scans of one simulated anatomy. An
+    fODF's 45 targets are followed by its frame's 3 angles and 45 signs. The scans share no peaks,
+    so the cones get each as a row of its own.
     """
     if given:
-        evidence = gather_evidence(given[0], calibrate(given[0]), Workers())
-        return _from_scan(name, earlier, evidence, given[1], None, rng)
+        evidence = gather_evidence(given[0], calibrate(given[0]), ONE_THREAD)
+        cases, rows = [_Case.of(earlier, evidence, given[1])], np.arange(len(given[1]))[None]
+    else:
+        cases, rows = _simulated(name, earlier, rng)
+    share = np.mean([case.fibre_share(own) for case, own in zip(cases, rows, strict=True)], 0)
+    chance = np.clip(2 * share, 0.6 if name == "tissues" else 0.2, 1) * min(_MOST / len(share), 1)
+    chosen = np.union1d(np.flatnonzero(rng.random(len(share)) < chance), [share.argmax()])
+    drawn = [
+        _from_scan(name, earlier, case, own[chosen], rng)
+        for case, own in zip(cases, rows, strict=True)
+    ]
+    inputs, targets = (
+        np.concatenate(side)[:, None] if name == "cones" else np.stack(side, 1)
+        for side in zip(*drawn, strict=True)
+    )
+    return inputs, targets
+
+
+def examples(
+    name: str, earlier: Arrays, given: Labelled | None, rng: np.random.Generator
+) -> Examples:
+    """The `rescans` as plain rows of inputs and of targets, without their frames."""
+    inputs, targets = (np.concatenate(side) for side in rescans(name, earlier, given, rng))
+    return inputs, targets[:, :45]
+
+
+def _simulated(
+    name: str, earlier: Arrays, rng: np.random.Generator
+) -> tuple[list[_Case], np.ndarray]:
+    """Scans of one anatomy, and the (scans, B) rows of the voxels that are in every mask."""
     edge, chances = 11 if name == "cones" else 15, _CHANCES.get(name, USUAL)
-    anatomy, drawn = random_anatomy(rng, edge, chances), []
+    anatomy, cases, masks = random_anatomy(rng, edge, chances), [], []
     fibres = anatomy.fibres() if name == "cones" else None
     for _ in range(SCANS_PER_ANATOMY):
         block = scan_anatomy(anatomy, rng, chances)
-        known = block.fractions if fibres is None else fibres[block.scan.mask.ravel()]
-        drawn.append(_from_scan(name, earlier, *_in_own_units(block, rng), known, rng))
-    inputs, targets = map(np.concatenate, zip(*drawn, strict=True))
-    return inputs, targets
+        masks.append(block.scan.mask.ravel())
+        known = block.fractions if fibres is None else fibres[masks[-1]]
+        cases.append(_Case.of(earlier, *_in_own_units(block, rng), known))
+    return cases, np.cumsum(masks, 1)[:, np.all(masks, 0)] - 1
 
 
 def _in_own_units(block: Block, rng: np.random.Generator) -> tuple[Evidence, np.ndarray]:
@@ -65,56 +121,44 @@ def _in_own_units(block: Block, rng: np.random.Generator) -> tuple[Evidence, np.
         responses = {n: shade * getattr(calibration, n) for n in ("white", "grey", "fluid")}
         noise = calibration.noise * shade ** rng.uniform(0, 0.5)
         calibration = replace(calibration, **responses, noise=noise)
-    evidence = gather_evidence(block.scan, calibration, Workers())
+    evidence = gather_evidence(block.scan, calibration, ONE_THREAD)
     expected, level = (block.fod @ evidence.own.blur)[:, 1:6], calibration.white[0, 0] * Y00
     gain = np.vdot(expected, evidence.own.sh[:, 1:6]) / (np.vdot(expected, expected) + 1e-20)
     return evidence, (block.fod * (np.clip(gain * level, 0.5, 2) / level)).astype(np.float32)
 
 
 def _from_scan(
-    name: str,
-    earlier: Mapping[str, np.ndarray],
-    evidence: Evidence,
-    truth: np.ndarray,
-    known: np.ndarray | None,
-    rng: np.random.Generator,
+    name: str, earlier: Arrays, case: _Case, rows: np.ndarray, rng: np.random.Generator
 ) -> Examples:
-    """A simulation gives more than its fODF: the fractions or, for the cones, the fibres."""
-    workers = Workers()
-    context = Neighbourhood.of(evidence, expected_fod(evidence, earlier, workers), workers)
-    share = np.maximum(truth[:, 0], context.fod[:, 0]) / context.unit(slice(None))[:, 0]
-    chance = np.clip(2 * share, 0.6 if name == "tissues" else 0.2, 1) * min(_MOST / len(truth), 1)
-    chosen = np.union1d(np.flatnonzero(rng.random(len(truth)) < chance), [share.argmax()])
-    if name == "tissues" and known is not None:
-        seen, wanted = (
-            tissue_inputs(evidence, order_sizes(context.fod), chosen).T,
-            known[chosen],
-        )
+    if name == "tissues" and case.known is not None:
+        seen = tissue_inputs(case.context.evidence, order_sizes(case.context.fod), rows).T
+        wanted = case.known[rows]
     elif name == "cones":
-        true_share = truth[chosen, 0] / context.unit(chosen)[:, 0]
-        part = chosen[true_share >= min(0.3, true_share.max())]
-        # The peaks of even a true fODF lie a little off its fibres, so they are second best.
-        true = find_peaks(truth[part] * _TAPER, workers, 4, 0.15) if known is None else known[part]
-        seen, wanted = _errors(context, sharpened(context.fod[part], earlier, workers), true, part)
+        seen, wanted = _errors(case, earlier, rows)
     else:
-        parts = np.array_split(chosen, len(chosen) // 512 + 1)
-        pairs = [_corrections(context, truth, part) for part in parts]
+        pairs = [_corrections(case, part) for part in np.array_split(rows, len(rows) // 512 + 1)]
         seen, wanted = map(np.concatenate, zip(*pairs, strict=True))
     constant = np.flatnonzero((seen == seen[:1]).all(0))
     seen[:, constant] += _JITTER * rng.standard_normal((len(seen), len(constant)), np.float32)
     return seen.astype(np.float16, order="C"), wanted.astype(np.float16, order="C")
 
 
-def _corrections(context: Neighbourhood, truth: np.ndarray, part: np.ndarray) -> Examples:
-    seen, frames = context.inputs(part)
-    wanted = frames.to_local([truth[part] / context.unit(part)])[0]
-    return seen.T, (wanted - seen[:45]).T
+def _corrections(case: _Case, part: np.ndarray) -> Examples:
+    seen, frames = case.context.inputs(part)
+    wanted = frames.to_local([case.truth[part] / case.context.unit(part)])[0]
+    return seen.T, np.vstack([wanted - seen[:45], frames.angles, frames.signs]).T
 
 
-def _errors(
-    context: Neighbourhood, fod: np.ndarray, true: np.ndarray, part: np.ndarray
-) -> Examples:
-    """Inputs for each peak of the finished `fod`, and the logarithm of its angle to the `true`."""
-    peaks = find_peaks(fod, Workers(), threshold=0.2)
+def _errors(case: _Case, earlier: Arrays, rows: np.ndarray) -> Examples:
+    """Inputs for each peak that a user would get, and the logarithm of its angle to a fibre."""
+    share = case.truth[rows, 0] / case.context.unit(rows)[:, 0]
+    part = rows[share >= min(0.3, share.max())]
+    if case.known is None:  # the peaks of even a true fODF lie a little off its fibres
+        true = find_peaks(case.truth[part] * _TAPER, ONE_THREAD, 4, 0.15)
+    else:
+        true = case.known[part]
+    fod = sharpened(case.context.fod[part], earlier, ONE_THREAD)
+    peaks = find_peaks(fod, ONE_THREAD, threshold=0.2)
     errors = axis_angle(peaks[:, :, None], true[:, None]).min(2)[peaks.any(2)]
-    return cone_inputs(context, peaks, part).T, np.log(np.maximum(errors, 0.1) / TYPICAL)[:, None]
+    logs = np.log(np.maximum(errors, 0.1) / TYPICAL)
+    return cone_inputs(case.context, peaks, part).T, logs[:, None]

@@ -1,6 +1,6 @@
 """The TensorFlow twin of `estimators.deep.network`, and the optimiser that trains it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -82,6 +82,21 @@ class Trainer:
     def layers(self) -> list[np.ndarray]:
         """The current weights."""
         return [variable.numpy() for variable in self._variables]
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All but the layers that the next step depends on."""
+        moments = {name: variable.numpy() for name, variable in self._moments().items()}
+        return moments | {"optimiser.steps": np.array(self._steps)}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from an earlier `state`."""
+        self._steps = int(state["optimiser.steps"])
+        for name, variable in self._moments().items():
+            variable.assign(state[name])
+
+    def _moments(self) -> dict[str, tf.Variable]:
+        every = [v for o in self._optimisers for v in (*o.covariances, *o.bases, o.mean, o.square)]
+        return {f"optimiser.{number}": variable for number, variable in enumerate(every)}
 
     def step(self, inputs: np.ndarray, targets: np.ndarray, rate: float) -> float:
         """Learn from one batch and return its loss."""

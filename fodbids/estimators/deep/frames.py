@@ -16,13 +16,13 @@ from fodbids.estimators.deep.evidence import DEGREE
 from fodbids.estimators.deep.neighbours import AXES
 from fodbids.kernels import inner, lanes, njit
 
-_PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
+PHASE = np.arange(45) - DEGREE * (DEGREE + 1) // 2
 _TERMS = 5
 _MULTIPLES = np.arange(9, dtype=np.float32)[:, None]
 _OUTER = (AXES[:, :, None] * AXES[:, None]).reshape(-1, 9).astype(np.float32)
 # Which coefficients change sign when x, or y, is mirrored.
-_ODD_IN_X = ((_PHASE % 2 == 1) != (_PHASE < 0))[:, None]
-_ODD_IN_Y = (_PHASE < 0)[:, None]
+_ODD_IN_X = ((PHASE % 2 == 1) != (PHASE < 0))[:, None]
+_ODD_IN_Y = (PHASE < 0)[:, None]
 _SIGNS = np.float32(1) - np.float32(2) * (_ODD_IN_X * [0, 0, 1, 1] != _ODD_IN_Y * [0, 1, 0, 1])
 
 
@@ -69,19 +69,29 @@ class Frames:
         _to_world(np.ascontiguousarray(local, np.float32), self._turns, world)
         return world
 
+    @property
+    def angles(self) -> np.ndarray:
+        """(3, B) the Euler angles."""
+        return np.arctan2(self.sin[:, 1], self.cos[:, 1])
+
     @cached_property
     def _turns(self) -> tuple:
         matrices = self.cos.reshape(27, -1), self.sin.reshape(27, -1), self.signs
-        return *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices), _quarter_turn()
+        return *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices), _sparse_turns()
+
+
+def quarter_turn() -> np.ndarray:
+    """(45, 45) the change to axes in which y plays the part of z."""
+    return harmonics.fit_matrix(AXES, 8) @ harmonics.basis(AXES[:, [1, 2, 0]])
 
 
 @cache
-def _quarter_turn() -> tuple[np.ndarray, np.ndarray]:
-    """The change to axes in which y plays the part of z, and back.
+def _sparse_turns() -> tuple[np.ndarray, np.ndarray]:
+    """The quarter turn, and the way back.
 
     Each coefficient is a sum of a few others: these are their (2, 45, `_TERMS`) rows and factors.
     """
-    matrix = harmonics.fit_matrix(AXES, 8) @ harmonics.basis(AXES[:, [1, 2, 0]])
+    matrix = quarter_turn()
     both = np.stack([matrix, matrix.T])
     rows = np.argsort(-np.abs(both))[..., :_TERMS]
     return rows.astype(np.uint32), np.take_along_axis(both, rows, -1).astype(np.float32)

@@ -3,18 +3,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
+from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
 from fodbids.estimators.contract import FitOptions
 from fodbids.estimators.deep import network
 from fodbids.estimators.deep.estimator import estimate
+from fodbids.estimators.deep.frames import Frames
+from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.sizes import expected_shapes
 from fodbids.io.weights import load_weights
-from fodbids.training import deep_network
+from fodbids.training import deep_losses, deep_network
 from fodbids.training.deep import train_deep
 
-SCALE = 0.001
+SCALE = 0.0006
 
 
 @pytest.fixture(scope="module")
@@ -51,13 +55,41 @@ def test_training_beats_the_linear_estimate_that_it_starts_from(trained, phantom
     assert learned < 0.95 * linear
 
 
-def test_resuming_between_networks_on_other_threads_changes_nothing(trained):
+def test_resuming_within_a_network_on_other_threads_changes_nothing(trained):
     weights, checkpoints = trained
-    assert checkpoints[5].card["done"] == {"coarse": 3, "fine": 3}
-    resumed = train_deep(seed=1, scale=SCALE, workers=Workers(1), resume=checkpoints[5])
+    assert checkpoints[4].card["done"] == {"coarse": 3, "fine": 2}
+    resumed = train_deep(seed=1, scale=SCALE, workers=Workers(1), resume=checkpoints[4])
     assert resumed.card == weights.card
+    assert resumed.arrays.keys() == weights.arrays.keys()
     for name, array in weights.arrays.items():
         np.testing.assert_array_equal(resumed.arrays[name], array)
+
+
+def test_the_loss_compares_scans_in_the_world_frame():
+    rng = np.random.default_rng(0)
+    sh, error = rng.normal(size=(2, 60, 45)).astype(np.float32)
+    frames = Frames.of(sh, sh @ harmonics.basis(AXES).T)
+    targets = np.vstack([0 * frames.signs, frames.angles, frames.signs]).T.reshape(20, 3, -1)
+
+    def loss(world):
+        local = frames.to_local([world])[0].T.reshape(20, 3, 45)
+        return float(deep_losses.fod_loss(local, targets))
+
+    alike = error[::3].repeat(3, 0)
+    opposed = alike * np.tile(np.float32([1, -1, 1]), 20)[:, None]  # two of three pairs differ
+    floor = deep_losses.CONSISTENCY * np.sqrt(1e-3)
+    size = loss(alike) - floor
+    expected = size * (1 + deep_losses.CONSISTENCY * 4 / 3) + floor / 3
+    assert loss(opposed) == pytest.approx(expected, rel=2e-3)
+
+
+def test_calibration_undoes_a_shift_of_the_outputs():
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=(500, 3, 3))
+    shift = deep_losses.tissue_shift([(logits + [0.5, 0, -0.2], softmax(logits, 2))])
+    np.testing.assert_allclose(shift - shift[1], [-0.5, 0, 0.2], atol=1e-3)
+    anatomies = [(np.zeros(1000), rng.uniform(0, 1, 1000) + offset) for offset in (0, 1, 2, 3)]
+    assert deep_losses.cone_shift(anatomies) == pytest.approx([2.9], abs=0.03)
 
 
 def test_fine_tuning_a_format_1_model_moves_it_towards_the_labels(phantom):
