@@ -1,6 +1,7 @@
 """Fit each model to some volumes of a scan, and score its prediction of the others.
 
-No model serves as the reference, and nothing about the held-out volumes reaches a fit.
+Nothing about the held-out volumes reaches a fit. The prediction needs no model as its reference;
+the peaks are compared with those of MSMT-CSD of the held-out volumes.
 """
 
 import logging
@@ -16,10 +17,11 @@ from fodbids.benchmark.bench import Bench
 from fodbids.benchmark.table import Cell, Results
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
+from fodbids.core.metrics import largest_peak_angle
 from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Gradients, Scan, unmask
 from fodbids.core.shells import MIN_DIRECTIONS, TENSOR_DIRECTIONS, distinct_axes
-from fodbids.core.sphere import spread_subset
+from fodbids.core.sphere import axis_angle, lengths, spread_subset
 from fodbids.core.tensor import fit_tensors
 from fodbids.errors import InputError
 from fodbids.estimators.support import given_to
@@ -35,6 +37,10 @@ _COMPARED = ("deep", "csd", "msmt", "csa", "dti")
 _WITHOUT_SHELLS = ("deep", "gqi", "msmt", "dti")
 _FEWEST_HELD = 3
 _FEWEST_VALUES = 800  # voxels times held-out volumes
+_FEWEST_VOXELS = 20  # for a share of them to mean anything
+_FEWEST_FOR_REFERENCE = 15  # directions, which determine order 4
+_FALSE_RATE = 0.15
+_SAME_FIBRE = 20  # degrees
 
 
 def table(
@@ -53,7 +59,10 @@ def table(
     return Results(
         "Share of the held-out volumes' variation with direction that each fODF explains in white "
         "matter: all of it (Signal), and that beyond SH order 2 (Detail). Noise keeps both below "
-        f"1. Peaks are counted down to {PeakSettings.threshold:g} of a voxel's largest.",
+        f"1. Peaks are counted down to {PeakSettings.threshold:g} of a voxel's largest. Against "
+        "MSMT-CSD of the held-out volumes: degrees between the largest peaks (Angle), the share of "
+        "its one-fibre voxels that get a second (False peaks), and the share of its crossings that "
+        f"are found while that rate is held to {_FALSE_RATE:g} (Crossings).",
         rows,
     )
 
@@ -92,6 +101,41 @@ def resized(sh: np.ndarray, signal: np.ndarray, gradients: Gradients) -> np.ndar
         power = np.maximum(np.square(predicted).sum(1), 1e-30)
         sh = sh * np.maximum((measured * predicted).sum(1) / power, 0)[:, None]
     return sh
+
+
+def agreement(reference: np.ndarray, peaks: np.ndarray) -> dict[str, float]:
+    """How (V, K, 3) peaks, faint ones included, agree with the reference's; NaN where unknown.
+
+    Any fODF finds more crossings as its threshold falls, and more false peaks. So crossings are
+    counted at the threshold that gives each the same rate of those.
+    """
+    known = reference[:, 0].any(1)
+    reference, peaks = reference[known], peaks[known]
+    heights = lengths(peaks) / np.maximum(lengths(peaks[:, :1]), 1e-30)
+    single = lengths(reference[:, 1]) < PeakSettings.threshold * lengths(reference[:, 0])
+    false, found = heights[single, 1], np.empty(0)
+    if len(false) >= _FEWEST_VOXELS:
+        kept = peaks * (heights > np.quantile(false, 1 - _FALSE_RATE))[..., None]
+        angles = axis_angle(reference[~single, :2, None], kept[~single, None])
+        found = (angles.min(2) < _SAME_FIBRE).all(1) & (np.ptp(angles.argmin(2), axis=1) > 0)
+    scores = {
+        "Angle": largest_peak_angle(reference, peaks),
+        "False peaks": false >= PeakSettings.threshold,
+        "Crossings": found,
+    }
+    return {
+        name: round(float(values.mean()), 3) if len(values) >= _FEWEST_VOXELS else np.nan
+        for name, values in scores.items()
+    }
+
+
+def _reference_peaks(bench: Bench, held: Scan, white: np.ndarray) -> np.ndarray:
+    """(white voxels, 3, 3) peaks of the held-out volumes; none if they cannot show a crossing."""
+    gradients = held.gradients
+    if len(distinct_axes(gradients.directions[~gradients.is_b0])) < _FEWEST_FOR_REFERENCE:
+        return np.zeros((white.sum(), 3, 3), np.float32)
+    scored = replace(held, signal=held.signal[white], mask=unmask(white, held.mask))
+    return find_peaks(bench.fit("msmt", scored, calibrate(held)), bench.workers)
 
 
 def _predict(
@@ -145,6 +189,7 @@ def _rows(
             f"{recording.name}: has only {white.sum()} voxels of white matter to score; "
             "give a larger --mask or --slab-voxels"
         )
+    reference = _reference_peaks(bench, scan.take(~kept | (shells == 0)), white)
     for model in bench.models or (_COMPARED if scan.gradients.shelled else _WITHOUT_SHELLS):
         try:
             seen = given_to(model, given, recording.shell)
@@ -152,7 +197,8 @@ def _rows(
             logger.warning("%s: %s", recording.name, error)
             continue
         sh = bench.fit(model, seen, calibration, bench.simulated_for(model, seen, calibration))
-        peaks = find_peaks(sh[white], bench.workers, threshold=PeakSettings.threshold)
+        peaks = find_peaks(sh[white], bench.workers, threshold=0)
+        counted = lengths(peaks) > PeakSettings.threshold * lengths(peaks[:, :1])
         sh = resized(sh[white], seen.signal[white], seen.gradients)
         yield {
             "Scan": PurePath(recording.name).name.split("_dwi.")[0],
@@ -162,7 +208,8 @@ def _rows(
             "Held out": int((~kept).sum()),
             "Signal": round(explained(sh, held.signal[white], held.gradients, 2), 4),
             "Detail": round(explained(sh, held.signal[white], held.gradients, 4), 4),
-            "Peaks": round(float(peaks.any(2).sum(1).mean()), 2),
+            "Peaks": round(float(counted.sum(1).mean()), 2),
+            **agreement(reference, peaks),
         }
 
 

@@ -67,6 +67,32 @@ def test_wrong_and_missed_fibres_are_charged():
     assert holdout.explained(first, *scan, 4) < 0.7
 
 
+def test_peaks_are_scored_against_the_reference_and_a_low_threshold_does_not_pay():
+    x, y, z = np.eye(3)
+    reference = np.array([[x, 0 * y, 0 * z]] * 100 + [[x, 0.8 * y, 0 * z]] * 50)
+    peaks = np.tile([np.cos(0.1) * x + np.sin(0.1) * z, y, 0 * z], (150, 1, 1))
+    peaks[:100, 1] *= np.linspace(0.005, 0.5, 100)[:, None]  # 15 % of them are over 0.426
+    peaks[100:, 1] *= np.repeat([0.9, 0.35, 0.9], [20, 20, 10])[:, None]
+    peaks[140:, 1] = 0.9 * unit(y + z)
+    expected = {"Angle": np.degrees(0.1), "False peaks": 0.5, "Crossings": 0.4}
+    assert holdout.agreement(reference, peaks) == pytest.approx(expected, abs=0.011)
+    peaks[:, 1] /= 2
+    expected["False peaks"] = 0
+    assert holdout.agreement(reference, peaks) == pytest.approx(expected, abs=0.011)
+    assert np.isnan(list(holdout.agreement(0 * reference, peaks).values())).all()
+
+
+def test_given_volumes_do_not_reach_the_reference(phantom, monkeypatch):
+    references, scan = [], phantom.scan
+    monkeypatch.setattr(holdout, "agreement", lambda ref, _: references.append(ref) or {})
+    monkeypatch.setattr(holdout, "_white_matter", lambda scan: scan.b0 > 0)
+    given = holdout.split(scan.gradients, None, np.random.default_rng(5)) & ~scan.gradients.is_b0
+    dimmed = scan.signal * np.where(given, 0.7, 1).astype(np.float32)
+    recordings = [Recording("scan", replace(scan, signal=s), 1000) for s in (scan.signal, dimmed)]
+    holdout.table(Bench(None, ["dti"], 5, Workers(), None, None), recordings, slab=400)
+    assert references[0].any() and np.array_equal(*references)
+
+
 @pytest.mark.parametrize(
     ("total", "asked", "given"), [(64, None, 32), (20, None, 12), (12, None, 9), (64, 20, 20)]
 )
@@ -103,6 +129,8 @@ def test_the_command_scores_one_scan(flags, given, held, write_bids, tmp_path):
     ]
     msmt, csd, dti = (float(row["Signal"]) for row in rows)
     assert min(msmt, csd) > max(dti, 0.8)
+    assert all(0.5 < float(row["Angle"]) < 20 for row in rows)
+    assert float(rows[0]["Crossings"]) > 0.3 > 0.05 > float(rows[2]["Crossings"])
 
 
 def test_a_grid_is_scored_by_the_models_that_can_take_it():
