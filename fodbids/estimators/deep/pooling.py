@@ -22,6 +22,7 @@ from fodbids.estimators.deep.stages import Neighbourhood, expected_fod
 _CENTRES = 0.8 * np.vstack([np.eye(3), -np.eye(3)])
 _BALL = 2000  # voxels; about the size of a block in training
 _TIES = 1.000001  # keeps equally distant voxels together, however the image is stored
+_ROUNDING = 1e-5  # of the b=0 response; a smaller signal is no evidence
 _FEWEST_AXES = 12  # with fewer, the signal shows too little of order 4 to judge it
 
 
@@ -68,7 +69,7 @@ def tested_share(
         return _predictions(ball, calibration, arrays, weighted[part.start :: len(centres)])
 
     *terms, measured = np.hstack(workers.map(trial, len(centres), 1))
-    if len(measured) <= len(terms):
+    if np.sum(np.abs(measured) > _ROUNDING * calibration.white[0, 0]) <= len(terms):
         return 0.0
     inverse = np.linalg.pinv(np.transpose(terms))
     *_, gain, share = fitted = inverse @ measured
