@@ -46,8 +46,9 @@ class Weave:
         """
         if rng.random() >= self.order:
             return Rotation.random(rng=rng).as_matrix().astype(np.float32), False
-        way = np.pi / 2 * np.array([0, number % 2, 0] if rng.random() < 0.93 else [1, 0, 0])
-        turn = Rotation.from_rotvec(way) * Rotation.from_rotvec(rng.normal(0, [0.08, 0.13, 0.12]))
+        angles = np.pi / 2 * np.array([0, number % 2, 0] if rng.random() < 0.93 else [1, 0, 0])
+        scatter = rng.normal(0, [0.08, 0.13, 0.12])
+        turn = Rotation.from_rotvec(angles) * Rotation.from_rotvec(scatter)
         return (self.frame * turn).as_matrix().astype(np.float32), True
 
     def bent(self, axes: np.ndarray, voxels: np.ndarray) -> np.ndarray:

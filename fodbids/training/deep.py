@@ -31,9 +31,12 @@ _ROUND = 400  # steps between checkpoints, and between draws of new anatomies
 _RATE, _TUNING_RATE = 2e-3, 5e-4
 _LAST_RATE = 0.04  # of the peak; averaging does the rest of the annealing
 _AVERAGED = 0.1  # of the rounds
-_FINISH = {
+FINISH = {
     "blend": 0.5,
-    "sharpening": astuple(Sharpening(0.02, 0.004, power=6, locality=20, contrast=1)),
+    "pooling": 0.25,  # at most: errors that neighbours share can make a scan ask for more
+    # Less smoothing or contrast splits a broad lobe in two. More merges narrow crossings, and a
+    # wider window lets a strong fibre flatten a weak one.
+    "sharpening": astuple(Sharpening(0.024, 0.012, power=10, locality=24, contrast=1.3)),
     "faint": 0.045,
 }
 
@@ -59,7 +62,7 @@ _NETWORKS = (
     _Network("coarse", losses.fod_loss, 2_400, 28_000),
     _Network("fine", losses.fod_loss, 7_200, 52_000),
     _Network("tissues", losses.tissue_loss, 1_000, 12_000, 24, 150, losses.tissue_shift),
-    _Network("cones", losses.cone_loss, 1_400, 16_000, 32, 200, losses.cone_shift),
+    _Network("cones", losses.cone_loss, 900, 12_000, 30, 150, losses.cone_shift),
 )
 
 
@@ -116,7 +119,7 @@ def train_deep(
                     checkpoint(Weights("deep", {**arrays, **state}, dict(card)))
         arrays |= _named(name, layers_of(state, name))
         if name == "fine" and not labelled:  # labels have their own shape of lobe
-            arrays |= {key: np.array(value) for key, value in _FINISH.items()}
+            arrays |= {key: np.array(value) for key, value in FINISH.items()}
     return Weights("deep", arrays, card)
 
 
@@ -199,12 +202,11 @@ class _Lesson:
     def _descend(self, trainer: Trainer, pool: Sequence[Examples], number: int) -> None:
         """Take one round's steps, at a rate that holds at first and then falls evenly."""
         rng = np.random.default_rng([self.seed, _NETWORKS.index(self.network), number])
-        steps, size = (
-            self._per_round(self.network.steps),
-            _BATCH // len(pool) // pool[0][0].shape[1],
-        )
+        steps = self._per_round(self.network.steps)
+        # Always as many in all: TensorFlow rounds otherwise once a batch's size has changed.
+        sizes = np.bincount(np.arange(_BATCH // pool[0][0].shape[1]) % len(pool))
         for step in range(number * steps, (number + 1) * steps):
-            picks = [rng.integers(len(drawn), size=size) for drawn, _ in pool]
+            picks = [rng.integers(len(x), size=n) for (x, _), n in zip(pool, sizes, strict=True)]
             batch = _joined([(x[rows], y[rows]) for (x, y), rows in zip(pool, picks, strict=True)])
             decay = np.interp(step / (self.rounds * steps), [0.25, 1], [1, _LAST_RATE])
             trainer.step(batch[0].reshape(-1, batch[0].shape[2]), batch[1], decay * self.rate)

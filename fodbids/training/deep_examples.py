@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from fodbids.core.calibration import calibrate
+from fodbids.core.calibration import Calibration, calibrate
 from fodbids.core.parallel import ONE_THREAD
 from fodbids.core.peaks import find_peaks
 from fodbids.core.scan import Scan
 from fodbids.core.sphere import axis_angle
 from fodbids.estimators.deep.cones import TYPICAL, cone_inputs
-from fodbids.estimators.deep.evidence import DEGREE, Y00, Evidence, gather_evidence, order_sizes
-from fodbids.estimators.deep.sharpening import sharpened
+from fodbids.estimators.deep.estimator import finished
+from fodbids.estimators.deep.evidence import DEGREE, Y00, gather_evidence, order_sizes
 from fodbids.estimators.deep.stages import Neighbourhood, expected_fod
 from fodbids.estimators.deep.tissues import tissue_inputs
 from fodbids.simulation.anatomy import random_anatomy
@@ -45,16 +45,19 @@ class _Case:
     A simulation has more that is `known`: the fractions or, for the cones, the fibres.
     """
 
+    scan: Scan
+    calibration: Calibration
     context: Neighbourhood
     truth: np.ndarray
-    known: np.ndarray | None
+    known: np.ndarray | None = None
 
     @classmethod
-    def of(
-        cls, earlier: Arrays, evidence: Evidence, truth: np.ndarray, known: np.ndarray | None = None
-    ) -> Self:
-        fod = expected_fod(evidence, earlier, ONE_THREAD)
-        return cls(Neighbourhood.of(evidence, fod, ONE_THREAD), truth, known)
+    def of(cls, earlier: Arrays, scan: Scan, calibration: Calibration, truth: np.ndarray) -> Self:
+        evidence = gather_evidence(scan, calibration, ONE_THREAD)
+        context = Neighbourhood.of(
+            evidence, expected_fod(evidence, earlier, ONE_THREAD), ONE_THREAD
+        )
+        return cls(scan, calibration, context, truth)
 
     def fibre_share(self, rows: np.ndarray) -> np.ndarray:
         """(B,) how much of some voxels is fibres, or is taken for them."""
@@ -72,8 +75,8 @@ def rescans(
     so the cones get each as a row of its own.
     """
     if given:
-        evidence = gather_evidence(given[0], calibrate(given[0]), ONE_THREAD)
-        cases, rows = [_Case.of(earlier, evidence, given[1])], np.arange(len(given[1]))[None]
+        scan, truth = given
+        cases, rows = [_Case.of(earlier, scan, calibrate(scan), truth)], np.arange(len(truth))[None]
     else:
         cases, rows = _simulated(name, earlier, rng)
     share = np.mean([case.fibre_share(own) for case, own in zip(cases, rows, strict=True)], 0)
@@ -109,22 +112,23 @@ def _simulated(
         block = scan_anatomy(anatomy, rng, chances)
         masks.append(block.scan.mask.ravel())
         known = block.fractions if fibres is None else fibres[masks[-1]]
-        cases.append(_Case.of(earlier, *_in_own_units(block, rng), known))
+        cases.append(replace(_in_own_units(earlier, block, rng), known=known))
     return cases, np.cumsum(masks, 1)[:, np.all(masks, 0)] - 1
 
 
-def _in_own_units(block: Block, rng: np.random.Generator) -> tuple[Evidence, np.ndarray]:
-    """A block's evidence, and its truth in units of the estimated response."""
+def _in_own_units(earlier: Arrays, block: Block, rng: np.random.Generator) -> _Case:
+    """A block with its truth in units of the estimated response."""
     calibration = calibrate(replace(block.scan, signal=block.scan.signal[::2]))
     if rng.random() < _SHADED:
         shade = np.exp(rng.normal(0.05, 0.25))
         responses = {n: shade * getattr(calibration, n) for n in ("white", "grey", "fluid")}
         noise = calibration.noise * shade ** rng.uniform(0, 0.5)
         calibration = replace(calibration, **responses, noise=noise)
-    evidence = gather_evidence(block.scan, calibration, ONE_THREAD)
+    case = _Case.of(earlier, block.scan, calibration, block.fod)
+    evidence = case.context.evidence
     expected, level = (block.fod @ evidence.own.blur)[:, 1:6], calibration.white[0, 0] * Y00
     gain = np.vdot(expected, evidence.own.sh[:, 1:6]) / (np.vdot(expected, expected) + 1e-20)
-    return evidence, (block.fod * (np.clip(gain * level, 0.5, 2) / level)).astype(np.float32)
+    return replace(case, truth=block.fod * np.float32(np.clip(gain * level, 0.5, 2) / level))
 
 
 def _from_scan(
@@ -157,8 +161,9 @@ def _errors(case: _Case, earlier: Arrays, rows: np.ndarray) -> Examples:
         true = find_peaks(case.truth[part] * _TAPER, ONE_THREAD, 4, 0.15)
     else:
         true = case.known[part]
-    fod = sharpened(case.context.fod[part], earlier, ONE_THREAD)
-    peaks = find_peaks(fod, ONE_THREAD, threshold=0.2)
+    evidence, fod = case.context.evidence, case.context.fod
+    sh, _ = finished(case.scan, case.calibration, evidence, fod, earlier, ONE_THREAD)
+    peaks = find_peaks(sh[part], ONE_THREAD, threshold=0.2)
     errors = axis_angle(peaks[:, :, None], true[:, None]).min(2)[peaks.any(2)]
     logs = np.log(np.maximum(errors, 0.1) / TYPICAL)
     return cone_inputs(case.context, peaks, part).T, logs[:, None]

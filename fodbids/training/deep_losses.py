@@ -49,10 +49,8 @@ def _with_consistency(errors: tf.Tensor, size: Callable[[tf.Tensor], tf.Tensor])
 
     Each scan's truth is as blurred and shaded as that scan, so it is the errors that must agree.
     """
-    own = np.eye(errors.shape[1], dtype=np.float32)
-    # In one product, since TensorFlow adds up three gradients of a tensor in any order.
-    both = size(tf.einsum("kst,btc->kbsc", np.stack([own, own - np.roll(own, 1, 0)]), errors))
-    return tf.reduce_mean(both[0]) + CONSISTENCY * tf.reduce_mean(both[1])
+    differences = errors - tf.roll(errors, 1, 1)
+    return tf.reduce_mean(size(errors)) + CONSISTENCY * tf.reduce_mean(size(differences))
 
 
 def to_world(local: tf.Tensor, angles: tf.Tensor, signs: tf.Tensor) -> tf.Tensor:

@@ -1,5 +1,6 @@
 """The `deep` estimator."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from fodbids.errors import InputError
 from fodbids.estimators.contract import Fit, FitOptions
 from fodbids.estimators.deep import earlier
 from fodbids.estimators.deep.cones import cone_angles
-from fodbids.estimators.deep.evidence import Y00, gather_evidence
+from fodbids.estimators.deep.evidence import Y00, Evidence, gather_evidence
 from fodbids.estimators.deep.misfit import misfit, misfit_warnings, weighting_warnings
 from fodbids.estimators.deep.network import layers_of
 from fodbids.estimators.deep.pooling import pooled, tested_share
@@ -28,8 +29,7 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
         raise InputError("deep needs the weights of a finished `fodbids train deep`")
     quiet = Workers(options.workers.threads)
     evidence = gather_evidence(scan, calibration, quiet)
-    current = is_current(weights.arrays)
-    infer, finish = (expected_fod, sharpened) if current else (earlier.posterior, earlier.finish)
+    infer = expected_fod if is_current(weights.arrays) else earlier.posterior
     fod = infer(evidence, weights.arrays, options.workers)
     apart = [
         f"Adjacent slices along image axis {'ijk'[axis]} do not resemble each other, "
@@ -43,15 +43,29 @@ def estimate(scan: Scan, calibration: Calibration, options: FitOptions) -> Fit:
         maps |= tissue_fractions(evidence, fod, tissues, quiet)
         unexplained += weighting_warnings(scan, maps["csf"] > 0.9)
     outside = range_warnings(scan, calibration, 6.05 if tissues else 2.05)
-    brightness = scan.b0 / max(calibration.white[0, 0] * Y00, 1e-30)
-    share = tested_share(scan, calibration, weights.arrays, quiet)
+    sh, share = finished(scan, calibration, evidence, fod, weights.arrays, quiet)
     return Fit(
-        finish(pooled(evidence, fod, share, quiet), weights.arrays, quiet, brightness),
+        sh,
         maps,
         parameters={"Training": dict(weights.card), "PooledShare": share},
         warnings=(*unexplained, *outside, *apart),
         cones=partial(cone_angles, evidence, fod, layers_of(weights.arrays, "cones"), quiet),
     )
+
+
+def finished(
+    scan: Scan,
+    calibration: Calibration,
+    evidence: Evidence,
+    fod: np.ndarray,
+    arrays: Mapping[str, np.ndarray],
+    workers: Workers,
+) -> tuple[np.ndarray, float]:
+    """The networks' (V, 45) `fod` pooled and sharpened, as it is written, and the pooled share."""
+    finish = sharpened if is_current(arrays) else earlier.finish
+    brightness = scan.b0 / max(calibration.white[0, 0] * Y00, 1e-30)
+    share = tested_share(scan, calibration, arrays, workers)
+    return finish(pooled(evidence, fod, share, workers), arrays, workers, brightness), share
 
 
 def range_warnings(scan: Scan, calibration: Calibration, thickest: float = 6.05) -> list[str]:

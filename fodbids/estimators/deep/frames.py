@@ -125,16 +125,16 @@ def _to_world(sh: np.ndarray, turns: tuple, out: np.ndarray) -> None:
 
 @inner
 def _turn(
-    room: np.ndarray, cos: np.ndarray, sin: np.ndarray, start: int, way: int, quarter: tuple
+    room: np.ndarray, cos: np.ndarray, sin: np.ndarray, start: int, sign: int, quarter: tuple
 ) -> None:
-    """Make `room[0]` the coefficients of u -> f(Rz Ry Rz u), or undo that if `way` is -1."""
+    """Make `room[0]` the coefficients of u -> f(Rz Ry Rz u), or undo that if `sign` is -1."""
     sh, spare, (rows, factors) = lanes.by_row(room[0]), lanes.by_row(room[1]), quarter
     for turn in range(3):
-        angle = 1 + way * (turn - 1)
+        angle = 1 + sign * (turn - 1)
         for m in range(1, 9):
             c, s = (
                 lanes.load(cos, 9 * angle + m, start),
-                way * lanes.load(sin, 9 * angle + m, start),
+                sign * lanes.load(sin, 9 * angle + m, start),
             )
             for order in range(m + m % 2, 9, 2):
                 even, odd = order * (order + 1) // 2 + m, order * (order + 1) // 2 - m

@@ -16,7 +16,7 @@ _USUAL = np.array([0.22, 0.85, 0.25, 0.15, 0.42, 0.46])
 _SPREAD = np.array([0.1, 0.2, 0.13, 0.12, 0.15, 0.15])
 
 
-def measure_habits(evidence: Evidence, fod: np.ndarray) -> np.ndarray:
+def measure_geometry(evidence: Evidence, fod: np.ndarray) -> np.ndarray:
     """(6,) standardised statistics of the more anisotropic voxels, along their tensors' axes.
 
     They are the flatness of order 2, the means of order 4's three symmetric terms, and how much of

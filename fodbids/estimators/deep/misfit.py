@@ -77,8 +77,8 @@ def weighting_warnings(scan: Scan, fluid: np.ndarray) -> list[str]:
     share, axis = uneven_weighting(scan, fluid)
     if share < _UNEVEN:
         return []
-    way = ("left-right", "front-back", "up-down")[np.abs(axis).argmax()]
+    direction = ("left-right", "front-back", "up-down")[np.abs(axis).argmax()]
     return [
         f"The signal of CSF depends on direction, as if the true b-value varied by ±{share:.0%}. "
-        f"Weak {way} fibres in grey matter may be an artefact, and FA is biased."
+        f"Weak {direction} fibres in grey matter may be an artefact, and FA is biased."
     ]

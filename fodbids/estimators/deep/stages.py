@@ -11,7 +11,7 @@ from fodbids.core import harmonics
 from fodbids.core.parallel import Workers
 from fodbids.estimators.deep.evidence import Y00, Evidence
 from fodbids.estimators.deep.frames import Frames
-from fodbids.estimators.deep.habits import measure_habits
+from fodbids.estimators.deep.geometry import measure_geometry
 from fodbids.estimators.deep.neighbours import AXES, Stencil
 from fodbids.estimators.deep.network import Layers, forward, layers_of
 
@@ -44,9 +44,9 @@ class Neighbourhood:
         return cls(evidence, fod, np.einsum("ij,ij->i", fod, fod), np.empty(0), np.empty(0))
 
     @cached_property
-    def habits(self) -> np.ndarray:
-        """What `measure_habits` finds in the estimate so far."""
-        return measure_habits(self.evidence, self.fod)
+    def geometry(self) -> np.ndarray:
+        """What `measure_geometry` finds in the estimate so far."""
+        return measure_geometry(self.evidence, self.fod)
 
     def unit(self, part: slice | np.ndarray) -> np.ndarray:
         """(B, 1) the size of coefficient that the networks see as 1."""
@@ -76,7 +76,7 @@ class Neighbourhood:
         """(inputs, B) for some voxels, the estimate so far coming first, and their frames."""
         neighbours = self.evidence.neighbours
         views, scalars = self.surroundings(part)
-        views += [self.along(part, way) for way in (neighbours.near, neighbours.far)]
+        views += [self.along(part, stencil) for stencil in (neighbours.near, neighbours.far)]
         frames = Frames.of(views[0], self.amplitudes[part])
         rows = [scalars.T, *self._further(part, views, frames)]
         inputs = np.empty((45 * len(views) + sum(map(len, rows)), len(scalars)), np.float32)
@@ -89,7 +89,7 @@ class Neighbourhood:
         self, part: slice | np.ndarray, views: list[np.ndarray], frames: Frames
     ) -> list[np.ndarray]:
         """The last (K, B) rows of the inputs."""
-        return [*self._sampling(frames), self.habits[:, None].repeat(len(views[0]), 1)]
+        return [*self._sampling(frames), self.geometry[:, None].repeat(len(views[0]), 1)]
 
     def _sampling(self, frames: Frames) -> list[np.ndarray]:
         """How the gradient directions lie in each voxel's frame."""

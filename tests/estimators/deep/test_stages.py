@@ -9,24 +9,24 @@ from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
 from fodbids.core.parallel import Workers
 from fodbids.estimators.deep.evidence import gather_evidence
-from fodbids.estimators.deep.habits import measure_habits
+from fodbids.estimators.deep.geometry import measure_geometry
 from fodbids.estimators.deep.stages import expected_fod, first_guess
 from fodbids.io.weights import load_weights, shipped_path
 
 
-def test_habits_tell_square_crossings_from_oblique_ones_however_they_are_turned(small):
+def test_geometry_tells_square_crossings_from_oblique_ones_however_they_are_turned(small):
     calibration = calibrate(small.scan)
 
-    def habits(degrees, seed):
+    def geometry(degrees, seed):
         angle = np.radians([0, degrees])
         axes = np.column_stack([np.cos(angle), np.sin(angle), [0, 0]])
         fod = [0.65, 0.35] @ harmonics.basis(Rotation.random(rng=seed).apply(axes))
         signal = np.tile(calibration.convolution(small.scan.gradients) @ fod, (len(small.sh), 1))
         scan = replace(small.scan, signal=signal.astype(np.float32))
         evidence = gather_evidence(scan, calibration, Workers())
-        return measure_habits(evidence, first_guess(evidence, Workers()))
+        return measure_geometry(evidence, first_guess(evidence, Workers()))
 
-    square, turned, oblique = habits(90, 0), habits(90, 1), habits(50, 0)
+    square, turned, oblique = geometry(90, 0), geometry(90, 1), geometry(50, 0)
     np.testing.assert_allclose(square[[0, 2, 3]], turned[[0, 2, 3]], atol=0.6)
     flatness, lopsided = 0, 4
     assert square[flatness] > oblique[flatness] + 1 and square[lopsided] < oblique[lopsided] - 1
