@@ -8,12 +8,19 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from fodbids.core.parallel import Workers
 from fodbids.errors import InputError
+from fodbids.group.measurements import Measurements
+from fodbids.group.study.fixels import measure_fixels
 from fodbids.group.study.mrtrix import write_design
+from fodbids.io.images import load_image, save_image
+from fodbids.io.stored import StoredRun
 from fodbids.statistics.design import build_model
 from fodbids.statistics.fixels import Fixels
 from fodbids.statistics.formula import parse_formula
 from fodbids.statistics.variables import Variable
+
+from .stored import SHAPE, store
 
 PEOPLE = np.arange(24)
 AGE = np.random.default_rng(0).normal(40, 9, 24) + 8 * (PEOPLE % 2)
@@ -43,6 +50,17 @@ def test_the_cross_section_is_the_area_across_a_fibre_under_any_shear():
     along, first, second = (jacobians @ frames).transpose(2, 0, 1)
     areas = np.abs((np.cross(first, second) * along).sum(1)) / np.linalg.norm(along, axis=1)
     assert Fixels.of_peaks(frames[:, None, :, 0]).cross_section(jacobians) == pytest.approx(areas)
+
+
+def test_a_warp_that_shears_the_fibres_over_makes_them_thinner(tmp_path):
+    run = StoredRun(store(tmp_path, 1, images=True))
+    points, affine = load_image(warp := run.in_space("T").warp)
+    sheared = points + 0.75 * (points[..., 2:] - points[..., 2].mean()) * [1, 0, 0]
+    save_image(warp, sheared, affine)
+    data = Measurements.load(measure_fixels(tmp_path, [run], "deep", "T", 10, Workers()))
+    areas = np.exp(data.values[0, data.measures.index("log_fc")]).reshape(-1, 2)
+    upright, across = areas[np.ravel_multi_index((6, 5, 5), SHAPE)]
+    assert (upright, across) == pytest.approx((0.8, 1), abs=0.01)
 
 
 def test_the_design_gives_the_effect_that_allows_for_covariates_and_sites(tmp_path):

@@ -70,6 +70,8 @@ def test_maps_are_tested_through_each_runs_warp(study):
 
     assert (image("pfwe")[LESION] <= 0.05).all() and (image("pfwe")[8:] > 0.05).all()
     assert image("effect")[3:5, 4:6, 4:6] == pytest.approx(-0.3, abs=0.015)
+    # At 2 mm FWHM, a twentieth of a voxel's weight lies with each neighbour.
+    assert image("effect")[6, 4:6, 4:6].mean() == pytest.approx(-0.3 * 0.056, abs=0.006)
     ((measure, voxels),) = significant(results(study), "maps", "measure", "voxels")
     assert measure == "fd" and voxels == (image("pfwe") <= 0.05).sum()
 
