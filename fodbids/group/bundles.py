@@ -168,7 +168,7 @@ class BundleTables:
                 names = [*entry.unlike] if len(entry.unlike) < len(entry.whole) else []
                 omissions.append(Omission(entry.run.source, cause, listed(names, 4), _RUN_AGAIN))
         sought = {entry.run.source: entry.whole.index for entry in self._pooled(model)}
-        omissions += lacking(sought, "a search that did not include them", _RUN_AGAIN)
+        omissions += lacking(sought, "having been processed without them", _RUN_AGAIN)
         data = Measurements.join(in_order(name for *_, own in parts for name in own), parts)
         return Gathered.of(data, self.errors[model], omissions)
 

@@ -108,7 +108,7 @@ def gather_atlases(
             yield from own
 
     data = Measurements.join((), read())
-    return Gathered.of(data, errors, lacking(held, "a table that lacks them"))
+    return Gathered.of(data, errors, lacking(held, "having a table without them"))
 
 
 @dataclass

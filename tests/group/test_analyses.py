@@ -1,5 +1,7 @@
 """What every analysis in the registry must do."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,3 +112,28 @@ def test_several_changes_within_subjects_share_one_chance_of_a_false_finding():
         found[count] = analyse("regions", question, data, 2000, 0, Workers()).table().p_fwe[:5]
     assert found[2].min() < 0.2
     assert found[3].to_numpy() == pytest.approx(np.minimum(2 * found[2], 1), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "claim"),
+    [
+        ("group", r"is \d+ % lower in group B than in group A, .*, (node by node|at a scale)"),
+        ("dose", r"falls by 0\.0\d+ with each unit of dose, from node 8 to 11"),
+        ("spline(dose, 2)", r"depends on dose, from node 8 to 11"),
+        ("arm", r"(depends on arm|is \d+ % lower in later? than in early), from node 8"),
+    ],
+)
+def test_each_kind_of_term_has_its_sentence(runs, formula, claim):
+    kind, people = ANALYSES["profiles"].load()(runs, SCOPE), np.arange(12)
+    data = kind.gather(Workers()).data.only(["fa"])
+    variables = {
+        "group": Variable(people // 6.0, ("A", "B")),
+        "dose": Variable(10 * (people // 6) + people % 6 / 5),
+        "arm": Variable(np.maximum(people // 3.0 - 1, 0), ("early", "late", "later")),
+    }
+    visits = [*map(visit_of, data.sources)]
+    question = Question(parse_formula(formula), variables, data.sources, visits, formula == "group")
+    found = list_findings(kind, analyse("profiles", question, data, 200, 0, Workers()))[0]
+    assert re.match(f"FA of the left corticospinal tract {claim}", found[0].sentence), found[
+        0
+    ].sentence

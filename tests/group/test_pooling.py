@@ -110,7 +110,7 @@ def test_fewer_bundles_and_other_definitions_cost_only_those_bundles(out, runs):
         rewrite(path, lambda t: t[t.tract == "CST"])
     assert group(out, *FA) == 0
     assert subjects(out) == subjects(out, "bundles") == {"CSTL": 12, "CSTR": 11, "MCP": 11}
-    assert "of MCP for a search that did not include" in line(out, "sub-04")
+    assert "of MCP for having been processed without" in line(out, "sub-04")
     assert "of CST_R for other definitions than most scans' (sub-05)" in methods(out)
     again = fodbids.compare(
         out / "group/profiles.tsv",
@@ -215,6 +215,7 @@ def test_scanners_that_differ_name_the_flag_for_sites(out, runs):
         amend(run, "Input", Acquisition={"Manufacturer": "GE", "EchoTime": echo})
     assert group(out, *FA) == 0
     assert "5 × GE (TE 68 ms)" in warnings(out) and "hold with --site scanner" in warnings(out)
+    assert group(out, "--formula", "age", "--measures", "fa") == 0
     assert "2 scanners or protocols. Give --site scanner" in warnings(out)
     assert group(out, *FA, "--site", "scanner") == 0
     assert "--site allows for it" in warnings(out) and "--site scanner" not in warnings(out)

@@ -15,6 +15,7 @@ from fodbids.statistics.formula import variables_of
 from fodbids.statistics.inference import ALPHA
 
 _MOST_DESCRIBED = 40
+_ADJUSTED = ("mean_reference", "mean_level")
 _NOUNS = ("patient", "control", "case", "female", "male")
 
 
@@ -26,6 +27,7 @@ class Finding:
     ----------
     effect : the mean of the places' effects; NaN for a test of several contrasts together.
     means : each group's mean over the places, not adjusted for the other terms.
+    adjusted : those of the reference and of the contrast's level, adjusted, if it has such.
     peak : the figures of the strongest place.
     """
 
@@ -34,6 +36,7 @@ class Finding:
     spot: Spot
     effect: float
     means: Mapping[str, float]
+    adjusted: tuple[float, ...]
     peak: Mapping[str, float]
     sentence: str
 
@@ -106,36 +109,38 @@ def _finding(
         for label, own in groups.items()
     }
     effect = float(columns["effect"][places].mean()) if "effect" in columns else np.nan
+    adjusted = tuple(float(columns[n][places].mean()) for n in _ADJUSTED if n in columns)
     logged, measure = name in kind.logged, describe(name)
     if logged:
         means = {label: float(np.expm1(mean)) for label, mean in means.items()}
-    scale = "log" if logged else "signed" if (values < 0).any() else "ratio"
-    claim = _claim(analysis, contrast, effect, means, measure, scale)
-    sentence = f"{measure.title} of {spot.name} {claim}{', ' * bool(spot.extent)}{spot.extent}."
+        adjusted, size = tuple(np.expm1(adjusted).tolist()), _percent(np.expm1(effect))
+    elif adjusted and adjusted[0] > 0 and not (values < 0).any():  # a signed measure has no share
+        size = _percent(effect / adjusted[0])
+    else:
+        size = f"{abs(effect):.3g} {_unit(measure)}".strip()
     figures = {column: own[peak].item() for column, own in columns.items()}
-    return Finding(
-        measure, contrast, spot, effect, means, figures, sentence[0].upper() + sentence[1:]
-    )
+    clauses = (_claim(analysis, contrast, effect, size), spot.extent, _scale(figures))
+    sentence = f"{measure.title} of {spot.name} {', '.join(filter(None, clauses))}."
+    sentence = sentence[0].upper() + sentence[1:]
+    return Finding(measure, contrast, spot, effect, means, adjusted, figures, sentence)
+
+
+def _scale(figures: Mapping[str, float]) -> str:
+    if "scale" not in figures:
+        return ""
+    named: dict[float, str] = {0: "node by node", 1: "at the scale of the whole tract"}
+    return named.get(figures["scale"], f"at a scale of {_percent(figures['scale'])} of the tract")
 
 
 def _unit(measure: Measure) -> str:
     return measure.label.rpartition("(")[2].removesuffix(")") if measure.unit else ""
 
 
-def _claim(
-    analysis: Analysis,
-    contrast: str,
-    effect: float,
-    means: Mapping[str, float],
-    measure: Measure,
-    scale: str,
-) -> str:
-    """What is said of a measure. A percentage needs a `scale` that starts at zero."""
+def _claim(analysis: Analysis, contrast: str, effect: float, size: str) -> str:
+    """What is said of a measure."""
     formula = analysis.question.formula
     tested, test = variables_of(formula.tested), formula.test
     levels = analysis.model.variables[tested[0]].levels
-    size = _percent(np.expm1(effect)) if scale == "log" else f"{abs(effect):.3g} {_unit(measure)}"
-    size = size.strip()
     if len(tested) > 1:
         return f"depends on {tested[-1]} in a way that differs with {' and '.join(tested[:-1])}" + (
             "" if np.isnan(effect) else f" ({contrast}: {effect:+.3g})"
@@ -145,8 +150,6 @@ def _claim(
     level = next((one for one in levels if contrast == f"{test}: {one} vs {levels[0]}"), None)
     if level is None:
         return f"depends on {tested[0]}"
-    if scale == "ratio" and means.get(levels[0], 0) > 0:
-        size = _percent(effect / means[levels[0]])
     who, whom = (_people(test, own) for own in (level, levels[0]))
     return f"is {size} {'higher' if effect > 0 else 'lower'} in {who} than in {whom}"
 

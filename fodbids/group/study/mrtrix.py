@@ -1,6 +1,5 @@
 """A design as MRtrix3's `fixelcfestats` takes it, and the script that runs it."""
 
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from fodbids.errors import InputError
 from fodbids.io.derivatives import write_text
 from fodbids.statistics.design import LEAST_SUBJECTS, Design
+from fodbids.statistics.permutation import Exchanges
 
 _SHUFFLES = 5000  # as MRtrix3's default
 _SCRIPT = """#!/bin/sh
@@ -81,14 +81,7 @@ def _variance_groups(design: Design) -> np.ndarray:
 
 
 def _permutations(design: Design) -> np.ndarray:
-    """(N, shuffles), the true order first. Families of one size and site change places."""
-    alike = defaultdict(list)
-    for family in np.unique(design.families):
-        members = np.flatnonzero(design.families == family)
-        alike[len(members), *np.unique(design.sites[members])].append(members)
-    rng = np.random.default_rng(0)
-    orders = np.tile(np.arange(len(design.subjects)), (_SHUFFLES, 1))
-    for places in map(np.array, alike.values()):
-        for order in orders[1:]:
-            order[places] = rng.permuted(rng.permutation(places), axis=1)
-    return orders.T
+    """(N, shuffles), the true order first."""
+    exchanges, rng = Exchanges(design), np.random.default_rng(0)
+    orders = (exchanges.order(rng) for _ in range(_SHUFFLES - 1))
+    return np.column_stack([np.arange(len(design.subjects)), *orders])

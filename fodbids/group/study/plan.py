@@ -142,19 +142,23 @@ def _doubts(question: Question, figures: dict[str, Any]) -> Iterator[Notice]:
     for variable in question.variables.values():
         yield from (Notice("Participants", text) for text in variable.warnings)
     yield from (Notice("Design", text) for text in model.warnings)
-    for name, text in differences(formula, model, question.visits, figures).items():
+    uneven = differences(formula, model, question.visits, figures)
+    for name, text in uneven.items():
         if folded(name) in map(folded, variables_of(formula.tested)):
             continue
         if _is_of_the_site(question, figures[name]):
             yield Notice("Design", f"{text} --site allows for it.")
         elif folded(name) in map(folded, formula.variables):
-            yield Notice("Design", f"{text} The formula allows for a linear effect of it.")
+            linear = (name,) in formula.nuisance and not question.variables[name].levels
+            allowed = "a linear effect of it" if linear else "it"
+            yield Notice("Design", f"{text} The formula allows for {allowed}.")
         else:
             remedy = "--site scanner" if name == "scanner" else f"{name} in the formula"
             advice = f"That alone can give findings; see whether they hold with {remedy}."
             yield Notice("Design", f"{text} {advice}", grave=True)
     kinds = {*compress(figures["scanner"], model.used)} - {UNKNOWN}
-    if len(kinds) > 1 and not formula.site and "scanner" not in variables_of(formula.tested):
+    advised = "scanner" in uneven and "scanner" not in formula.variables
+    if len(kinds) > 1 and not (formula.site or advised or "scanner" in formula.tested):
         text = (
             f"The scans are of {len(kinds)} scanners or protocols. Give --site scanner, or --site "
             "with a column of your own: a term in the formula does not allow for their spreads."
