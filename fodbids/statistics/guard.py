@@ -8,6 +8,7 @@ too bold where that group happens to vary little. So a guarded test must pass bo
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from fodbids.statistics.design import Design
@@ -38,11 +39,13 @@ class Tests:
     reach: np.ndarray
 
     @classmethod
-    def of(cls, effect: np.ndarray, own: Uncertainty, alpha: float, inflation: float) -> "Tests":
-        """With the variances multiplied by an `inflation`."""
+    def of(
+        cls, effect: np.ndarray, own: Uncertainty, alpha: float, inflation: ArrayLike
+    ) -> "Tests":
+        """With each effect's variance multiplied by its `inflation`."""
         freedom = np.where(np.isnan(effect), np.nan, own.freedom.round(2))
         error, least = own.error * np.sqrt(inflation), freedom.min(1)
-        t, f = effect / error, own.f / inflation
+        t, f = effect / error, own.f / np.mean(np.asarray(inflation))
         p = 2 * special.stdtr(freedom, -np.abs(t))
         overall = special.fdtrc(own.size, least, f) if t.shape[1] > 1 else p[:, 0]
         kinds, kind = np.unique(freedom, return_inverse=True)  # the quantile is slow to find
@@ -78,13 +81,12 @@ def guard(design: Design, found: Estimates, alpha: float) -> Guard:
     chance = _BEYOND_CHANCE * np.sqrt(variance)
     bound = _EQUAL_VARIANCES + chance[made].mean(0) / np.sqrt(made.sum())
     inflation, usual = (
-        float(np.where(own > bound, own, 1).max())
-        for own in (ratio[made].mean(0), np.median(ratio[made], 0))
+        np.where(own > bound, own, 1) for own in (ratio[made].mean(0), np.median(ratio[made], 0))
     )
     unequal = (ratio > _EQUAL_VARIANCES + chance) | (found.evenness < _EVEN)
-    guarded = unequal.any(1) | (found.imbalance >= UNBALANCED) | (inflation > 1)
+    guarded = unequal.any(1) | (found.imbalance >= UNBALANCED) | (inflation > 1).any()
     # One test tells little of a small group's variance; what most of them show is a floor.
-    floor = Tests.of(found.effect, found.pooled, alpha, usual) if usual > 1 else pooled
+    floor = Tests.of(found.effect, found.pooled, alpha, usual) if usual.max() > 1 else pooled
     weaker = guarded[:, None] & (robust.p > floor.p)
     tests = Tests(
         np.where(weaker, robust.statistic, floor.statistic),
@@ -92,4 +94,4 @@ def guard(design: Design, found: Estimates, alpha: float) -> Guard:
         np.where(weaker, robust.p, floor.p),
         np.maximum(floor.reach, guarded[:, None] * robust.reach),
     )
-    return Guard(tests, pooled, guarded & made, inflation)
+    return Guard(tests, pooled, guarded & made, inflation.max())

@@ -9,6 +9,7 @@ from statsmodels.stats.anova import anova_lm
 from statsmodels.stats.multitest import multipletests
 
 from fodbids.core.parallel import Workers
+from fodbids.statistics.guard import guard
 from fodbids.statistics.linear import estimate
 from fodbids.statistics.permutation import Exchanges, null_maxima
 
@@ -89,10 +90,11 @@ def test_a_square_is_statsmodels(run, people, gappy):
     assert_same(effect.columns, 0, fit, "group[T.patient]")
 
 
-def test_several_groups_get_an_f_test_and_no_contrast_outdoes_it(run, people, gappy):
+def test_several_groups_get_an_f_test_and_no_contrast_outdoes_it(run, model, people, gappy):
     gappy[people.stage == "c", 3] += 3
     whole, second, third = run(people, "stage + age", gappy).effects
-    unguarded = whole.columns["df"] == whole.columns["n"] - 4
+    (design,) = model(people, "stage + age").designs
+    unguarded = ~guard(design, estimate(design, gappy), 0.05).guarded
     assert unguarded.any()
     for place, y in enumerate(gappy.T):
         fit = smf.ols("y ~ stage + age", people.assign(y=y)).fit()
