@@ -31,7 +31,7 @@ _ROUND = 400  # steps between checkpoints, and between draws of new anatomies
 _RATE, _TUNING_RATE = 2e-3, 5e-4
 _LAST_RATE = 0.04  # of the peak; averaging does the rest of the annealing
 _AVERAGED = 0.1  # of the rounds
-FINISH = {
+_FINISH = {
     "blend": 0.5,
     "pooling": 0.25,  # at most: errors that neighbours share can make a scan ask for more
     # Less smoothing or contrast splits a broad lobe in two. More merges narrow crossings, and a
@@ -119,7 +119,7 @@ def train_deep(
                     checkpoint(Weights("deep", {**arrays, **state}, dict(card)))
         arrays |= _named(name, layers_of(state, name))
         if name == "fine" and not labelled:  # labels have their own shape of lobe
-            arrays |= {key: np.array(value) for key, value in FINISH.items()}
+            arrays |= {key: np.array(value) for key, value in _FINISH.items()}
     return Weights("deep", arrays, card)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import hadamard
 from scipy.spatial.transform import Rotation
 
 from fodbids.core import harmonics
@@ -63,6 +64,15 @@ def test_fibres_that_waver_from_voxel_to_voxel_keep_their_own_detail():
     clean = 1000 * np.exp(-scan.gradients.bvals * (3e-4 + 1.4e-3 * cosines**2))
     signal = np.abs(clean + rng.normal(0, 25, clean.shape)).astype(np.float32)
     assert fit(replace(scan, signal=signal)).parameters["PooledShare"] < 0.01
+
+
+@pytest.mark.parametrize(("gain", "taken"), [(0.05, 0), (0.2, 0.1)])
+def test_a_share_is_taken_less_its_standard_error(small, monkeypatch, gain, taken):
+    *terms, noise = hadamard(8)[1:6]  # six trials of these give a standard error of 0.1
+    measured = np.array([1, 1, 1, gain]) @ terms + 0.1 * np.sqrt(48) * noise
+    monkeypatch.setattr(pooling, "_predictions", lambda *_: np.array([*terms, measured]))
+    share = pooling.tested_share(small.scan, calibrate(small.scan), WEIGHTS.arrays, Workers())
+    assert share == pytest.approx(taken, abs=0.002)
 
 
 def test_too_few_directions_are_not_judged(noisy_fibres):

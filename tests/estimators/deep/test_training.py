@@ -14,7 +14,7 @@ from fodbids.estimators.deep.estimator import estimate
 from fodbids.estimators.deep.frames import Frames
 from fodbids.estimators.deep.neighbours import AXES
 from fodbids.estimators.deep.sizes import expected_shapes
-from fodbids.io.weights import load_weights
+from fodbids.io.weights import load_weights, shipped_path
 from fodbids.training import deep_losses, deep_network
 from fodbids.training.deep import train_deep
 
@@ -63,6 +63,13 @@ def test_resuming_within_a_network_on_other_threads_changes_nothing(trained):
     assert resumed.arrays.keys() == weights.arrays.keys()
     for name, array in weights.arrays.items():
         np.testing.assert_array_equal(resumed.arrays[name], array)
+
+
+def test_the_shipped_model_is_finished_as_the_recipe_finishes_one(trained):
+    shipped = load_weights(shipped_path("deep")).arrays
+    assert shipped.keys() == trained[0].arrays.keys()
+    for name in (name for name in shipped if "." not in name):
+        np.testing.assert_array_equal(shipped[name], trained[0].arrays[name])
 
 
 def test_the_loss_compares_scans_in_the_world_frame():
