@@ -207,7 +207,7 @@ def correct(
             files["reverse"],
             files["fieldmap"],
             files["magnitude"],
-            AnatomyFiles.of(files["anat"]) if files["anat"] else None,
+            AnatomyFiles(files["anat"]) if files["anat"] else None,
         )
         settings, workers = read_settings(reading, bvals), workers_for(nprocs)
         corrected = correct_scan(given, settings, steps.ignore, workers, extras, steps)

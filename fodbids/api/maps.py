@@ -52,10 +52,10 @@ def place_maps(
 
     space = entities(images["fa"].path.name).get("space", "")
     target = Target(scan, space, to_anatomy, in_template)
-    return {name: place_map(_opened(name, one, fit), target) for name, one in maps.items()}
+    return {name: place_map(opened(name, one, fit), target) for name, one in maps.items()}
 
 
-def _opened(name: str, given: ImageLike, fit: Fitted) -> Image:
+def opened(name: str, given: ImageLike, fit: Fitted) -> Image:
     """An image that nibabel loaded keeps its file's name, which may give its space."""
     if isinstance(given, str | os.PathLike):
         return open_volume(Path(given))

@@ -160,6 +160,7 @@ class FitResult:
         seed: int = 0,
         maps: Mapping[str, ImageLike] | None = None,
         anat: PathLike | None = None,
+        lesion: ImageLike | Sequence[ImageLike] | None = None,
     ) -> BundleResult:
         """Register the scan to the template, then find and profile its named bundles.
 
@@ -178,6 +179,9 @@ class FitResult:
             array lies on the scan's grid. The fit's maps of microstructure are always measured.
         anat : path, optional
             The T1w or T2w image in whose space an input lies.
+        lesion : path, nibabel image or array, or a list of them, optional
+            Lesion masks in the scan's, an anatomical image's or a template's space, which is told
+            as by the command. The registration passes over them, and both tables give their share.
 
         Returns
         -------
@@ -187,8 +191,8 @@ class FitResult:
         Raises
         ------
         InputError
-            If a name is unknown, the definitions are unsound, a map cannot be placed, or the scan
-            is not of most of a human brain.
+            If a name is unknown, the definitions are unsound, a map or mask cannot be placed, or
+            the scan is not of most of a human brain.
 
         Examples
         --------
@@ -203,6 +207,7 @@ class FitResult:
         'sub-01_model-csd_hemi-L_tract-CST_tractogram.tck'
         """
         from fodbids.api.bundles import BundleResult, search_scan
+        from fodbids.api.lesions import place_lesions
         from fodbids.api.maps import place_maps
         from fodbids.bundles.files.definitions import select_bundles
 
@@ -210,10 +215,12 @@ class FitResult:
         fit, images, workers = self._fitted, self._images, self._workers
         with threadpool_limits(1), advising_keywords():
             placed = place_maps(maps, fit, images, anat, workers) if maps else {}
-            search = search_scan(fit, images, chosen, count, seed, workers)
+            lesions = place_lesions(lesion, fit, images, anat, workers)
+            search = search_scan(fit, images, chosen, count, seed, workers, lesions.mask)
         further = {name: images[name].values for name in images if describe(name).source in MODELS}
         search = search.measured(further | {name: one.values for name, one in placed.items()})
-        warnings = (*search.warnings, *(text for one in placed.values() for text in one.warnings))
+        warnings = (*lesions.warnings, *search.warnings)
+        warnings += tuple(text for one in placed.values() for text in one.warnings)
         for warning in warnings:
             logger.warning("%s", warning)
         return BundleResult(warnings, search, self.model, self._names.source, self.mask)

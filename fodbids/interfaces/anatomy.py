@@ -1,4 +1,4 @@
-"""Align a scan with its anatomical image, and write its results in that image's frame."""
+"""Bring an anatomical image and lesion masks to a scan, and its results to that image."""
 
 import logging
 from pathlib import Path
@@ -9,6 +9,8 @@ from nipype.interfaces.base import File, traits
 from fodbids.anatomy.alignment import align
 from fodbids.anatomy.files.aligned import AnatomyNames, describe, load_anatomy, write_alignment
 from fodbids.anatomy.files.find import AnatomyFiles
+from fodbids.anatomy.files.lesions import Lesion
+from fodbids.anatomy.files.placing import LesionPlacer
 from fodbids.anatomy.files.space import InAnatomy
 from fodbids.anatomy.imitation import Contrasts
 from fodbids.core.parallel import Workers
@@ -16,7 +18,7 @@ from fodbids.errors import InputError
 from fodbids.failures import Failure
 from fodbids.interfaces.base import Product, Step, StepInputSpec, StepOutputSpec
 from fodbids.io.images import load_image
-from fodbids.io.naming import RunNames
+from fodbids.io.naming import RunNames, named_space
 
 logger = logging.getLogger(__name__)
 
@@ -57,21 +59,66 @@ class AlignAnatomy(Step):
             logger.info("%s: %s", names.source, reason)
             facts = {"Anatomy": {"Source": files.image.name, "Reason": reason}}
             return Product(facts=facts) if self.inputs.published else Product()
-        mask, affine = load_image(Path(self.inputs.mask_file))
-        b0, fa, md = (load_image(getattr(self.inputs, f"{n}_file"))[0] for n in ("b0", "fa", "md"))
-        found = align(scan := Contrasts.of(b0, fa, md, mask > 0, affine), anatomy)
+        maps, mask, affine = _scan(self)
+        found = align(scan := Contrasts.of(*maps, mask, affine), anatomy)
         own, entry = AnatomyNames(names, files.space), describe(files, found)
         sources = [*self.inputs.uris, self.inputs.anat_uri or files.image.as_uri()]
         paths = write_alignment(own, scan, anatomy, found, sources)
         outputs = {
             f"{name}_file": path
-            for name in ("transform", "inverse_transform", "lesion")
+            for name in ("transform", "inverse_transform")
             if (path := getattr(own, name)) in paths
         }
         warnings = tuple(filter(None, [entry["Reason"]]))
+        if files.lesion and found.is_sound:
+            placer = LesionPlacer(maps, mask, affine, aligned={files.image: found.transform})
+            placed = placer.place([Lesion(files.lesion, files.image)])
+            paths, warnings = paths + placed.write(names, affine, sources), placed.warnings
+            outputs |= {"lesion_file": names.lesion} if names.lesion in paths else {}
         if not self.inputs.published:
             return Product(warnings=warnings, outputs=outputs)
         return Product(paths, {"Anatomy": entry}, warnings, outputs=outputs)
+
+
+class _PlaceLesionsInputSpec(StepInputSpec):
+    lesions = traits.List(traits.Instance(Lesion), mandatory=True)
+    lesion_uris = traits.List(traits.Str, usedefault=True, desc="the BIDS URI of each")
+    anat_file = File(desc="the image that AlignAnatomy has tried")
+    inverse_transform_file = File(exists=True, desc="of AlignAnatomy")
+    mask_file = File(exists=True, mandatory=True)
+    b0_file = File(exists=True, mandatory=True)
+    fa_file = File(exists=True, mandatory=True)
+    md_file = File(exists=True, mandatory=True)
+
+
+class _PlaceLesionsOutputSpec(StepOutputSpec):
+    lesion_file = File(exists=True, desc="on the scan's grid; unset if no mask could be used")
+
+
+class PlaceLesions(Step):
+    """Write a run's lesion masks as one, on its grid. A bad mask stops nothing else."""
+
+    input_spec = _PlaceLesionsInputSpec
+    output_spec = _PlaceLesionsOutputSpec
+    named_after = ("mask_file",)
+
+    def make(self, names: RunNames, workers: Workers) -> Product:
+        anat, transform = self.path("anat_file"), self.path("inverse_transform_file")
+        aligned = {anat: np.loadtxt(transform) if transform else None} if anat else {}
+        placer = LesionPlacer(*_scan(self), named_space(names.source), aligned, workers)
+        placed = placer.place(self.inputs.lesions)
+        pairs = zip(self.inputs.lesion_uris, placed.facts, strict=False)
+        sources = [*self.inputs.uris, *(uri for uri, entry in pairs if entry["Used"])]
+        paths = placed.write(names, placer.affine, sources)
+        outputs = {"lesion_file": names.lesion} if paths else {}
+        return Product(paths, {"Lesions": placed.facts}, placed.warnings, outputs=outputs)
+
+
+def _scan(step: Step) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray, np.ndarray]:
+    """A step's b=0, FA and MD; its mask; and their affine."""
+    mask, affine = load_image(Path(step.inputs.mask_file))
+    b0, fa, md = (load_image(getattr(step.inputs, f"{n}_file"))[0] for n in ("b0", "fa", "md"))
+    return (b0, fa, md), mask > 0, affine
 
 
 class _ToAnatomyInputSpec(_AnatomyInputSpec):

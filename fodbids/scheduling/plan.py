@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from fodbids.anatomy.files.find import AnatomyFiles, anatomical_images, find_anatomy, why_no_anatomy
+from fodbids.anatomy.files.lesions import Lesion, find_lesions
 from fodbids.bundles.files.definitions import Selection, select_bundles
 from fodbids.connectome.atlases import Atlas, atlases_for, find_atlases
 from fodbids.correction.preprocessing.scan import fieldmap_files
@@ -106,6 +107,13 @@ class Task:
         return _anatomy(self.plan.settings, self.run)
 
     @cached_property
+    def lesions(self) -> tuple[Lesion, ...]:
+        """Its subject's lesion masks, with those that are passed over."""
+        image = self.anatomy.image if self.anatomy else None
+        settings = self.plan.settings
+        return find_lesions(self.run, [settings.bids_dir], image, settings.use_anat)
+
+    @cached_property
     def template_stem(self) -> str:
         """What keeps its files in a template apart from those of its subject's other runs."""
         recorded = recorded_runs(self.names.output_dir, self.run.subject)
@@ -126,7 +134,7 @@ class Task:
     def scan_key(self) -> str:
         """Stands for the corrected scan, the mask, the tensor maps and the response."""
         inputs: list[object] = [self.run, self.plan.read, self.plan.settings.response]
-        inputs.append(self.anatomy)
+        inputs += [self.anatomy, self.lesions]
         if self.corrects:
             steps = self.plan.settings.correction
             inputs += [ignore := sorted(steps.ignore), replace(steps, ignore=())]
@@ -242,7 +250,7 @@ def _anatomy(settings: Settings, run: Run) -> AnatomyFiles | None:
     if not settings.use_anat:
         return None
     if settings.anat:
-        return AnatomyFiles.of(settings.anat)
+        return AnatomyFiles(settings.anat)
     return find_anatomy(run, [settings.bids_dir])
 
 

@@ -52,7 +52,7 @@ class Expectation:
         """From a scan's b=0 and FA, and a rough warp."""
         step = max(round((template.any(3).sum() / 250_000) ** (1 / 3)), 1)  # 2 mm for an adult
         template, grid = template[::step, ::step, ::step], grid @ np.diag([step, step, step, 1])
-        brain = template.any(3)
+        brain = np.asarray(template.any(3))
         deep = gaussian(brain, 2.5)[brain] > _DEEP
         values = pull(scan, affine, to_scan(apply_affine(grid, np.argwhere(brain))))
         basis, seen = contrast_basis(template[brain]), deep & (values[:, 0] > 0)
@@ -78,7 +78,7 @@ def find_damage(
 
     This guards a registration, and is no outline of a lesion.
     """
-    sizes, inside = voxel_sizes(affine), scan.any(3)
+    sizes, inside = voxel_sizes(affine), np.asarray(scan.any(3))
     (box,) = ndimage.find_objects(inside.view(np.uint8))
     smooth = gaussian(scan[box], radius / 60 / sizes)
     bare = inside[box] & (smooth < expected.levels * [_FLUID, _ISOTROPIC]).all(3)

@@ -6,6 +6,7 @@ A registration spends most of its time here, and these loops are several times a
 from collections.abc import Sequence
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
 from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.kernels import njit
@@ -23,6 +24,12 @@ def gaussian(
         radius = int(truncate * width + 0.5)
         taps.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(width, 1e-9)) ** 2))
     return _separable(image, taps, workers)
+
+
+def coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:
+    """An image as blurred as one with voxels of this size."""
+    sigmas = 0.45 * np.sqrt(np.maximum((size / voxel_sizes(affine)) ** 2 - 1, 0))
+    return gaussian(image, sigmas, truncate=4)
 
 
 def box(image: np.ndarray, size: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.core.sphere import lengths
 from fodbids.kernels import inner, njit
 from fodbids.spaces.affine import contrast_basis, extent
-from fodbids.spaces.filters import box, gaussian
+from fodbids.spaces.filters import box, coarsened, gaussian
 from fodbids.spaces.sampling import counted, grid_points, interpolate, pull
 
 JACOBIAN_LIMITS = (0.25, 4.0)
@@ -105,13 +105,11 @@ def deform(
         if factor > 1 and size > radius / _COARSEST_PER_RADIUS:
             continue
         level = _Level(
-            pull(_coarsened(fixed, fixed_affine, size), fixed_affine, apply_affine(grid, voxels)),
-            _coarsened(moving, moving_affine, size * scale),
+            pull(coarsened(fixed, fixed_affine, size), fixed_affine, apply_affine(grid, voxels)),
+            coarsened(moving, moving_affine, size * scale),
             np.linalg.inv(moving_affine) @ transform @ grid,
             voxels + shifts,
-            None
-            if ignored is None
-            else _coarsened(ignored, moving_affine, size * scale) > _TAINTED,
+            None if ignored is None else coarsened(ignored, moving_affine, size * scale) > _TAINTED,
         )
         for iteration in range(1, iterations + 1):
             step = level.step(voxels + shifts, weights, workers)
@@ -269,12 +267,6 @@ def _filled(image: np.ndarray, ignored: np.ndarray) -> np.ndarray:
     kept = ~ignored.astype(bool)[..., None]
     around = gaussian(image * kept, _FILL_SIGMA) / gaussian(kept, _FILL_SIGMA).clip(1e-6)
     return np.where(kept, image, around)
-
-
-def _coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:
-    """An image as blurred as one with voxels of this size."""
-    sigmas = 0.45 * np.sqrt(np.maximum((size / voxel_sizes(affine)) ** 2 - 1, 0))
-    return gaussian(image, sigmas, truncate=4)
 
 
 def _windowed(image: np.ndarray) -> np.ndarray:

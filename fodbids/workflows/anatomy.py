@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from nipype.pipeline import Node, Workflow
 
-from fodbids.interfaces.anatomy import AlignAnatomy, ToAnatomy
+from fodbids.anatomy.files.lesions import Lesion
+from fodbids.interfaces.anatomy import AlignAnatomy, PlaceLesions, ToAnatomy
 from fodbids.settings import anatomical_resolution
 from fodbids.workflows.nodes import fields_node, step_node
 
 _ALIGNED = ("anat_file", "lesion_file", "b0_file", "fa_file", "md_file", "mask_file")
 _TRANSFORMS = ("transform_file", "inverse_transform_file", "lesion_file")
+_PLACED = ("anat_file", "inverse_transform_file", "b0_file", "fa_file", "md_file", "mask_file")
 _MOVED = ("anat_file", "inverse_transform_file", "mask_file", "in_files")
 
 
@@ -73,6 +75,18 @@ def init_anatomy_space_wf(
     title = f"writing the results in {space}"
     step = step_node(interface, name.removesuffix("_wf"), title, omp_nthreads)
     return _around(name, step, _MOVED, ("out_files",))
+
+
+def init_lesion_wf(
+    lesions: Sequence[Lesion], uris: Sequence[str] = (), *, omp_nthreads: int = 1
+) -> Workflow:
+    """Join masks into the `lesion_file` on a scan's grid, from the inputs of `init_anatomy_wf`.
+
+    That workflow's `inverse_transform_file` goes with `anat_file`; both are optional.
+    """
+    interface = PlaceLesions(lesions=list(lesions), lesion_uris=list(uris))
+    step = step_node(interface, "lesions", "placing the lesion masks", omp_nthreads)
+    return _around("lesion_wf", step, _PLACED, ("lesion_file",))
 
 
 def _around(name: str, step: Node, inputs: Sequence[str], outputs: Sequence[str]) -> Workflow:

@@ -18,7 +18,7 @@ from fodbids.interfaces.tracking import Track
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.settings import BUNDLE_STREAMLINES
-from fodbids.workflows.anatomy import init_anatomy_space_wf, init_anatomy_wf
+from fodbids.workflows.anatomy import init_anatomy_space_wf, init_anatomy_wf, init_lesion_wf
 from fodbids.workflows.bundles import REGISTRATION, SHARED, init_bundles_wf
 from fodbids.workflows.connectome import init_connectome_wf
 from fodbids.workflows.correction import init_correction_wf
@@ -68,8 +68,12 @@ def init_scan_wf(task: Task, models: Sequence[str]) -> Workflow:
         _add_bundles(workflow, fod, registered, task, models, uris)
     if task.atlases:
         _add_connectomes(workflow, fod, registered, task, models, uris)
+    lesions = _add_lesions(workflow, fod, task, uris) if task.lesions else None
     if task.anatomy:
         anatomy = _add_anatomy(workflow, fod, task, task.anatomy, uris)
+        if lesions:
+            lesions.inputs.inputnode.anat_file = task.anatomy.image
+            workflow.connect([(anatomy, lesions, _same(["inverse_transform_file"]))])
         for number, space in enumerate(settings.anatomical_spaces):
             for model in (None, *models):
                 name = f"in_anatomy_{number}_{model or 'scan'}_wf"
@@ -92,14 +96,8 @@ def _correction_wf(task: Task) -> Workflow:
     )
     correction.inputs.inputnode.run = task.run
     if task.anatomy:
-        _give(correction, task.anatomy)
+        correction.inputs.inputnode.anat_file = task.anatomy.image
     return correction
-
-
-def _give(part: Workflow, files: AnatomyFiles) -> None:
-    part.inputs.inputnode.anat_file = files.image
-    if files.lesion:
-        part.inputs.inputnode.lesion_file = files.lesion
 
 
 def _fod_wf(task: Task, models: Sequence[str]) -> Workflow:
@@ -171,19 +169,30 @@ def _add_connectomes(
             )
 
 
+def _add_lesions(workflow: Workflow, fod: Workflow, task: Task, uris: list[str]) -> Workflow:
+    named = [bids_uri(lesion.path, task.plan.datasets) for lesion in task.lesions]
+    lesions = init_lesion_wf(task.lesions, named, omp_nthreads=task.plan.threads)
+    _offer(workflow, _stamped(lesions, task, uris), "lesion_file")
+    workflow.connect([(fod, lesions, _same([*_CONTRASTS, "md_file"]))])
+    return lesions
+
+
 def _add_anatomy(
     workflow: Workflow, fod: Workflow, task: Task, files: AnatomyFiles, uris: list[str]
 ) -> Workflow:
-    """Every part that takes its transform, or a lesion, is given them."""
-    parts, anatomy = _parts(workflow), _stamped(init_anatomy_wf(), task, uris)
-    _give(anatomy, files)
+    anatomy = _stamped(init_anatomy_wf(), task, uris)
+    anatomy.inputs.inputnode.anat_file = files.image
     anatomy.inputs.anatomy.anat_uri = bids_uri(files.image, task.plan.datasets)
+    _offer(workflow, anatomy, "transform_file")
     workflow.connect([(fod, anatomy, _same([*_CONTRASTS, "md_file"]))])
-    offered = ["transform_file", "lesion_file"] if files.lesion else ["transform_file"]
-    for part in (part for part in parts if part.name != "correction_wf"):
-        if taken := [name for name in offered if name in part.get_node("inputnode").inputs.get()]:
-            workflow.connect([(anatomy, part, _same(taken))])
     return anatomy
+
+
+def _offer(workflow: Workflow, source: Workflow, field: str) -> None:
+    """Give an output to every part that takes it, and that follows the correction."""
+    for part in _parts(workflow):
+        if part.name != "correction_wf" and field in part.get_node("inputnode").inputs.get():
+            workflow.connect([(source, part, _same([field]))])
 
 
 def _anatomy_space_wf(

@@ -1,6 +1,7 @@
 """Read an anatomical image, and write how it lies beside a scan."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from scipy import ndimage
 
 from fodbids.anatomy.alignment import LEAST_LIKENESS, Alignment
 from fodbids.anatomy.files.find import AnatomyFiles
+from fodbids.anatomy.files.lesions import marked, with_header_of
 from fodbids.anatomy.imitation import Contrasts
 from fodbids.anatomy.matching import Anatomical
 from fodbids.errors import InputError
@@ -50,26 +52,22 @@ class AnatomyNames:
         """The anatomical image on the scan's grid."""
         return self._path(f"desc-{self.space}_dwiref.nii.gz")
 
-    @property
-    def lesion(self) -> Path:
-        """The lesion on the scan's grid."""
-        return self._path("desc-lesion_mask.nii.gz")
-
     def _path(self, ending: str) -> Path:
         return run_folder(self.run.output_dir, self.run.source) / f"{self.run.source}_{ending}"
 
 
 def load_anatomy(files: AnatomyFiles) -> Anatomical:
-    """The image's first volume, with the lesion on its grid."""
+    """The image's first volume, with its lesions on its grid."""
     image = open_volume(files.image)
-    volume, lesion = list(image.volumes())[0], None
+    volume, masks = list(image.volumes())[0], []
     if not np.ptp(np.nan_to_num(volume)):
         raise InputError(f"{files.image}: is blank")
-    if files.lesion:
-        mask = open_volume(files.lesion)
-        points = grid_points(image.grid, image.affine)
-        lesion = pull_labels(list(mask.volumes())[0] > 0, mask.affine, points)
-    return Anatomical(volume, image.affine, lesion)
+    for path in files.lesions:
+        with suppress(InputError):  # It is reported when the mask is placed on the scan.
+            mask = with_header_of(open_volume(path), image.grid, image.affine, "")[0]
+            points = grid_points(image.grid, image.affine)
+            masks.append(pull_labels(marked(mask), mask.affine, points))
+    return Anatomical(volume, image.affine, np.any(masks, axis=0) if masks else None)
 
 
 def describe(files: AnatomyFiles, found: Alignment) -> dict[str, Any]:
@@ -82,7 +80,7 @@ def describe(files: AnatomyFiles, found: Alignment) -> dict[str, Any]:
     return {
         "Source": files.image.name,
         "Space": files.space,
-        "Lesion": files.lesion and files.lesion.name,
+        "Lesion": ", ".join(path.name for path in files.lesions) or None,
         "Likeness": round(found.likeness, 3),
         "Translation": round(float(np.linalg.norm(found.translation)), 2),
         "Rotation": round(float(np.linalg.norm(found.rotation)), 2),
@@ -97,24 +95,16 @@ def write_alignment(
     found: Alignment,
     sources: list[str],
 ) -> list[Path]:
-    """Write the anatomical image on the scan's grid, and if it fits, the transforms and lesion."""
+    """Write the anatomical image on the scan's grid, and if it fits, the transforms."""
     points = apply_affine(found.transform, grid_points(scan.mask.shape, scan.affine))
     sizes = voxel_sizes(scan.affine)
     near = ndimage.distance_transform_edt(~scan.mask, sizes) <= _SHOWN_MM
     shown = anatomy.reduced(sizes.min())
     about = f"The {names.space} image around the brain, aligned with the scan"
-    images = {
-        names.image: (pull(shown.volume, shown.affine, points) * near, {"Description": about})
-    }
-    if found.is_sound and shown.lesion is not None:
-        lesion = pull(shown.lesion, shown.affine, points) > 0.1
-        images[names.lesion] = lesion, {"Type": "Lesion"}
-    paths = []
-    for path, (values, sidecar) in images.items():
-        save_image(path, values, scan.affine)
-        space = spatial_fields(path.name, sizes, sources)
-        write_json(sidecar_of(path), sidecar | space | {"Sources": sources})
-        paths += [path, sidecar_of(path)]
+    save_image(names.image, pull(shown.volume, shown.affine, points) * near, scan.affine)
+    space = spatial_fields(names.image.name, sizes, sources)
+    write_json(sidecar_of(names.image), {"Description": about, **space, "Sources": sources})
+    paths = [names.image, sidecar_of(names.image)]
     ends = ("scan", f"{names.space} image")
     for path, matrix, order in (
         (names.transform, np.linalg.inv(found.transform), 1),

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from nibabel.affines import apply_affine
 
+from fodbids.anatomy.files.lesions import drawn_on, masks_beside
 from fodbids.errors import InputError
 from fodbids.io.freesurfer import open_volume
 from fodbids.io.images import Image
@@ -23,23 +24,18 @@ _SAME_CENTRE_MM = 1.5  # FreeSurfer's grid keeps the centre of the image that it
 
 @dataclass(frozen=True)
 class AnatomyFiles:
-    """An anatomical image, and the mask of a lesion in its frame."""
+    """An anatomical image, and any mask of a lesion in its frame that is given with it."""
 
     image: Path
     lesion: Path | None = None
 
-    @classmethod
-    def of(cls, image: Path) -> "AnatomyFiles":
-        """With the `label-lesion` mask beside it, named as for fMRIPrep."""
-        own = entities(image.name)
-        masks = [
-            path
-            for ending in ("label-lesion_roi", "label-lesion_mask", "lesion_roi")
-            for path in sorted(image.parent.glob(f"[!.]*_{ending}.nii*"))
-            if all(own.get(key) == entities(path.name).get(key) for key in ("sub", "space"))
-        ]
-        shared = {path: len(own.items() & entities(path.name).items()) for path in masks}
-        return cls(image, max(masks, key=shared.__getitem__, default=None))
+    @property
+    def lesions(self) -> list[Path]:
+        """The mask that was given, or else those beside the image that were drawn on it."""
+        if self.lesion:
+            return [self.lesion]
+        beside = masks_beside(self.image)
+        return [mask for mask in beside if drawn_on(mask, self.image) == self.image]
 
     @property
     def space(self) -> str:
@@ -67,7 +63,7 @@ def anatomical_images(run: Run, datasets: Sequence[Path] = ()) -> list[Path]:
 def find_anatomy(run: Run, datasets: Sequence[Path] = ()) -> AnatomyFiles | None:
     """The best of `anatomical_images` whose header can be read."""
     image = next(iter(_readable(anatomical_images(run, datasets))), None)
-    return AnatomyFiles.of(image.path) if image else None
+    return AnatomyFiles(image.path) if image else None
 
 
 def why_no_anatomy(run: Run, datasets: Sequence[Path] = ()) -> str:
