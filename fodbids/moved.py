@@ -19,6 +19,8 @@ MOVED = {
     "cli.environment:allocated_memory_gb": "allocation:allocated_memory_gb",
     "core.registration": "spaces.affine",
     "core.reorient": "spaces.reorient",
+    "correction.susceptibility.cosines": "spaces.cosines",
+    "correction.susceptibility.sampling": "spaces.splines",
     "core.stepping": "tractography.stepping",
     "core.tracking": "tractography.tracking",
     "interfaces.base:stash": "legacy:stash",

@@ -5,7 +5,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from scipy import ndimage
+
+from fodbids.spaces.filters import wide_gaussian
 
 _ATTENUATION = 0.8  # b times the median diffusivity: about what b=1000 does to a living brain
 _SHADING_MM = 25.0
@@ -33,7 +34,7 @@ class Contrasts:
         b0, fa, md = (np.nan_to_num(v, posinf=0).clip(0).astype(np.float32) for v in (b0, fa, md))
         weighted = b0 * np.exp(-_ATTENUATION * md / max(np.median(md[mask]), 1e-12))
         sigmas = _SHADING_MM / voxel_sizes(affine)
-        total, count = (blurred(volume, sigmas) for volume in (weighted * mask, mask))
+        total, count = (wide_gaussian(volume, sigmas) for volume in (weighted * mask, mask))
         shading = (total + 1e-3 * weighted[mask].mean() + 1e-12) / (count + 1e-3)
         channels = np.stack([b0, weighted, weighted * fa]) / shading
         channels /= channels[:, mask].mean(1).clip(1e-12)[:, None, None, None]
@@ -56,14 +57,3 @@ def weights_of(design: np.ndarray, image: np.ndarray, trust: np.ndarray) -> np.n
     gram = (weighted @ design.T).astype(float)
     gram += 1e-6 * (np.trace(gram) + 1) / len(gram) * np.eye(len(gram))
     return np.linalg.solve(gram, weighted @ image).astype(np.float32)
-
-
-def blurred(volume: np.ndarray, sigmas: np.ndarray, *, edge: bool = False) -> np.ndarray:
-    """A wide Gaussian blur, by matrices for speed. Beyond the image is zero, or else its `edge`."""
-    volume = volume.astype(np.float32)
-    for sigma in sigmas:
-        bell = ndimage.gaussian_filter1d(
-            np.eye(len(volume), dtype="f4"), sigma, mode="nearest" if edge else "constant"
-        )
-        volume = np.tensordot(volume, bell, (0, 0))
-    return volume

@@ -13,10 +13,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.transform import Rotation
 
 from fodbids.anatomy import imitation
-from fodbids.anatomy.imitation import Contrasts, blurred
-from fodbids.correction.susceptibility.cosines import Cosines
-from fodbids.correction.susceptibility.sampling import sample
-from fodbids.spaces.filters import gaussian
+from fodbids.anatomy.imitation import Contrasts
+from fodbids.spaces.cosines import Cosines
+from fodbids.spaces.filters import gaussian, wide_gaussian
+from fodbids.spaces.splines import sample
 
 _MARGIN_MM = 14.0  # of the box about the mask: room for a brain that distortion has squeezed
 _RIM_MM = 3.0  # beyond the mask, where bone and CSF are dark; the scalp is further out
@@ -138,11 +138,13 @@ class Level:
         view = self._view(self._padded(match))
         misfit, sigmas = _Misfit(view, self._sigmas(_SHADING_MM)), self._sigmas(_DETAIL_MM)
         # Any two brains have much the same outline, so that is left out.
-        inside = view.trust * (blurred(view.trust, self._sigmas(_DETAIL_MM), edge=True) > _DEEP)
-        local = blurred(inside, sigmas) + 1e-6
-        a, b = (v - blurred(inside * v, sigmas) / local for v in misfit.images(view))
+        inside = view.trust * (
+            wide_gaussian(view.trust, self._sigmas(_DETAIL_MM), edge=True) > _DEEP
+        )
+        local = wide_gaussian(inside, sigmas) + 1e-6
+        a, b = (v - wide_gaussian(inside * v, sigmas) / local for v in misfit.images(view))
         wide = self._sigmas(_SHADING_MM)
-        ab, aa, bb = (blurred(inside * product, wide) for product in (a * b, a * a, b * b))
+        ab, aa, bb = (wide_gaussian(inside * product, wide) for product in (a * b, a * a, b * b))
         return float(np.sum(inside * ab / np.sqrt(aa * bb + 1e-12)) / (inside.sum() + 1e-6))
 
     def displacement(self, match: Match, shape: tuple[int, ...]) -> np.ndarray:
@@ -262,12 +264,12 @@ class _Misfit:
         self._at = view.trust > 0.05
         design, trust = imitation.terms(view.channels[:, self._at]), view.trust[self._at]
         real, imitated = view.anatomy[0], np.zeros_like(view.trust)
-        level = blurred(view.trust * real, sigmas) + 1e-6
-        self.shading = level / (blurred(view.trust, sigmas) + 1e-6)
+        level = wide_gaussian(view.trust * real, sigmas) + 1e-6
+        self.shading = level / (wide_gaussian(view.trust, sigmas) + 1e-6)
         for _ in range(2):
             self._terms = imitation.weights_of(design, (real / self.shading)[self._at], trust)
             imitated[self._at] = self._terms @ design
-            self.shading = level / (blurred(view.trust * imitated.clip(0), sigmas) + 1e-6)
+            self.shading = level / (wide_gaussian(view.trust * imitated.clip(0), sigmas) + 1e-6)
         size = np.abs(real / self.shading - imitated)
         noise = (
             max(1.48 * float(np.median(size[self._at])), _LEAST_NOISE) if self._at.any() else 1.0

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from nibabel.affines import voxel_sizes
+from scipy import ndimage
 
 from fodbids.core.parallel import ONE_THREAD, Workers
 from fodbids.kernels import njit
@@ -24,6 +25,17 @@ def gaussian(
         radius = int(truncate * width + 0.5)
         taps.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(width, 1e-9)) ** 2))
     return _separable(image, taps, workers)
+
+
+def wide_gaussian(volume: np.ndarray, sigmas: np.ndarray, *, edge: bool = False) -> np.ndarray:
+    """By matrices, which is faster for many voxels. Beyond the image is zero, or its `edge`."""
+    volume = volume.astype(np.float32)
+    for sigma in sigmas:
+        bell = ndimage.gaussian_filter1d(
+            np.eye(len(volume), dtype="f4"), sigma, mode="nearest" if edge else "constant"
+        )
+        volume = np.tensordot(volume, bell, (0, 0))
+    return volume
 
 
 def coarsened(image: np.ndarray, affine: np.ndarray, size: float) -> np.ndarray:

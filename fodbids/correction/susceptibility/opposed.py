@@ -9,7 +9,6 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from fodbids.correction.rigid import align
-from fodbids.correction.susceptibility.cosines import Cosines
 from fodbids.correction.susceptibility.field import (
     Encoding,
     Epi,
@@ -23,6 +22,7 @@ from fodbids.correction.susceptibility.field import (
     normalised,
 )
 from fodbids.correction.susceptibility.pair import Estimate, Level
+from fodbids.spaces.cosines import Cosines
 
 _SHORTEST = 16
 _COARSEST = 10

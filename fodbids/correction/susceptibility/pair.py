@@ -14,9 +14,9 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.transform import Rotation
 
-from fodbids.correction.susceptibility.cosines import Cosines
 from fodbids.correction.susceptibility.field import Epi, UnusableField, likeness
-from fodbids.correction.susceptibility.sampling import sample
+from fodbids.spaces.cosines import Cosines
+from fodbids.spaces.splines import sample
 
 _TISSUE = 0.35
 _BENDING, _STRETCHING = 100.0, 0.1  # against a misfit of one per voxel; mm^2 and 1

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from fodbids.correction.susceptibility import Encoding, Epi, UnusableField, opposed_field
-from fodbids.correction.susceptibility.cosines import Cosines
 from fodbids.correction.susceptibility.field import finished, undistort
 from fodbids.correction.susceptibility.mapped import from_hertz, from_phase, mapped_field
 from fodbids.correction.susceptibility.phase import radians, unwrap
+from fodbids.spaces.cosines import Cosines
 
 UP, DOWN = Encoding(1, 0.05), Encoding(1, -0.05)
 

@@ -1,4 +1,4 @@
-"""Sample an image, and its gradient, at displaced points."""
+"""Values and slopes of an image at displaced points, by quadratic B-splines."""
 
 import numpy as np
 
