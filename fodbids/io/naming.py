@@ -24,7 +24,7 @@ def named_space(name: str) -> str:
     """The space that a file's name gives, as `NAME[:cohort-N]`; empty if it gives none."""
     found = entities(name)
     space, _, cohort = found.get("space", found.get("tpl", "")).partition("+")
-    cohort = cohort or found.get("cohort")
+    cohort = cohort or found.get("cohort", "")
     return f"{space}:cohort-{cohort}" if space and cohort else space
 
 
