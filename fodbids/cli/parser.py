@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from fodbids import __version__
-from fodbids.cli.anatomy import anatomy_flags
 from fodbids.cli.flags import DIR, FILE, FlagGroup, absolute_path, number
 from fodbids.cli.microstructure import microstructure_flags
 from fodbids.cli.norms import norm_flags
@@ -64,7 +63,7 @@ def build_parser() -> Parser:
         ("choosing runs", selection_flags),
         ("reading a scan", reading_flags),
         ("correcting raw scans", _correction),
-        ("the anatomical image", anatomy_flags),
+        ("the anatomical image", _anatomy),
         ("models and peaks", _models),
         ("tractography, bundles and connectomes", _tractography),
         ("microstructure and weighted streamlines", microstructure_flags),
@@ -180,6 +179,20 @@ def _correction(add: FlagGroup) -> None:
     add.value("--denoise-method", "correction.denoise", DENOISERS, "DIPY's MP-PCA (default: none)")
     add.value(
         "--unringing-method", "correction.unring", UNRINGERS, "DIPY's Gibbs removal (default: none)"
+    )
+
+
+def _anatomy(add: FlagGroup) -> None:
+    add.value("--anat", "anat", text="a T1w or T2w image (default: the dataset's)", **FILE)
+    add.switch("--no-anat", "use_anat", "use no anatomical image", "store_false")
+    add.value(
+        "--use-syn-sdc",
+        "correction.syn_sdc",
+        ("error", "warn"),
+        "undo distortion with the anatomical image where there is no field map; with `warn`, a "
+        "run that lacks what this needs goes on without it",
+        nargs="?",
+        const="error",
     )
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from fodbids.core.parallel import Workers
 from fodbids.correction import outliers, prediction
+from fodbids.correction.pyramid import SCALES, sample
 from fodbids.correction.rigid import is_better, register
-from fodbids.correction.sampling import SCALES, sample
 from fodbids.correction.shell import MIN_FOR_EDDY, Shell
 
 _ITERATIONS = (12, 6, 6)

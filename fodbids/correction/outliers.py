@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from fodbids.core.parallel import Workers
 from fodbids.correction import prediction
-from fodbids.correction.sampling import sample
+from fodbids.correction.pyramid import sample
 from fodbids.correction.shell import Shell
 
 MIN_VOLUMES = 3

@@ -19,7 +19,7 @@ from nibabel.affines import voxel_sizes
 from fodbids.core.sphere import unit
 from fodbids.correction import evidence
 from fodbids.correction.geometry import Body
-from fodbids.correction.sampling import SCALES, Level, sample
+from fodbids.correction.pyramid import SCALES, Level, sample
 
 _PATCHES, _LEAST_PATCHES = 3000, 20
 _ROUNDS = 4  # at each scale; one reaches a grid step far

@@ -19,7 +19,7 @@ from scipy.special import softmax
 from fodbids.core.parallel import Workers
 from fodbids.correction import prediction
 from fodbids.correction.geometry import Body
-from fodbids.correction.sampling import Level, Samples
+from fodbids.correction.pyramid import Level, Samples
 
 MIN_FOR_EDDY = 10
 """Fewer volumes cannot tell eddy currents from motion."""

@@ -10,9 +10,9 @@ from fodbids.core.scan import Gradients, unmask
 from fodbids.core.sphere import hemisphere
 from fodbids.correction.gain import estimate_gains
 from fodbids.correction.prediction import predictors
+from fodbids.correction.pyramid import sample
 from fodbids.correction.resampling import resample
 from fodbids.correction.rigid import align
-from fodbids.correction.sampling import sample
 
 MATRIX = from_matvec(Rotation.from_rotvec([0.1, -0.2, 0.15]).as_matrix() * 1.05, [0.7, -1.2, 0.4])
 

@@ -9,8 +9,9 @@ ROOT = Path(__file__).parents[2]
 SECTION = (ROOT / "docs/architecture.md").read_text().split("\n## ")[1]
 TABLE = re.findall(r"^\| [^|]+ \|([^|]*)\|", SECTION, re.M)
 LAYERS = [re.findall(r"`([\w.]+)`", row) for row in TABLE[1:]]
-NO_NIPYPE = LAYERS.index([])
-DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
+ORDER = [package for layer in LAYERS for package in layer]
+DEPTH = {package: depth for depth, package in enumerate(ORDER)}
+LAST_NIPYPE, FIRST_ARRAYS = DEPTH[LAYERS[LAYERS.index([]) - 1][-1]], DEPTH[LAYERS[-1][0]]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in ROOT.glob("fodbids/**/*.py")
@@ -33,12 +34,12 @@ def depth(module):
     """That of the longest name in the table that the module is part of; else the bottom."""
     parts = module.split(".")[1:]
     names = (".".join(parts[:length]) for length in range(len(parts), 0, -1))
-    return next((DEPTH[name] for name in names if name in DEPTH), len(LAYERS) - 1)
+    return next((DEPTH[name] for name in names if name in DEPTH), len(ORDER))
 
 
 def test_every_package_has_a_layer():
     packages = {path.parent.name for path in ROOT.glob("fodbids/*/__init__.py")}
-    assert packages == {name for name in DEPTH if "." not in name} - {"legacy"}
+    assert packages == {name for name in DEPTH if "." not in name} - {"legacy", "settings"}
     assert all(importlib.util.find_spec(f"fodbids.{name}") for name in DEPTH)
 
 
@@ -46,7 +47,7 @@ def test_array_code_opens_no_images():
     readers = []
     for module, path in MODULES.items():
         libraries = set(imports(ast.parse(path.read_text())))
-        if depth(module) == len(LAYERS) - 1 and libraries & {"nibabel", "nibabel.load"}:
+        if depth(module) >= FIRST_ARRAYS and libraries & {"nibabel", "nibabel.load"}:
             readers.append(module)
     assert readers == []
 
@@ -55,7 +56,7 @@ def test_imports_go_down():
     upward = []
     for module, path in MODULES.items():
         for name in imports(ast.parse(path.read_text())):
-            limits = {"fodbids": depth(name), "nipype": NO_NIPYPE}
-            if depth(module) > limits.get(name.partition(".")[0], len(LAYERS)):
+            limits = {"fodbids": depth(name), "nipype": LAST_NIPYPE}
+            if depth(module) > limits.get(name.partition(".")[0], len(ORDER)):
                 upward.append(f"{module} imports {name}")
     assert upward == []

@@ -8,7 +8,7 @@ import numpy as np
 
 from fodbids.core import shells
 from fodbids.core.scan import Gradients
-from fodbids.inputs.checks import sampling
+from fodbids.inputs.checks import coverage
 from fodbids.inputs.checks.levels import listing
 
 
@@ -55,7 +55,7 @@ def select(
     """
     present = ~np.isin(np.arange(len(bvals)), [] if without is None else without)
     traces = present & (bvals > b0_threshold) & ~directions.any(1)
-    rungs = present & sampling.ladder(bvals, directions, b0_threshold, tolerance)
+    rungs = present & coverage.ladder(bvals, directions, b0_threshold, tolerance)
     rungs &= ~np.isclose(bvals[:, None], np.array(wanted, float), rtol=0.05).any(1)
     is_b0 = present & ~rungs & (bvals <= b0_threshold)
     is_weighted = present & ~rungs & ~traces & ~is_b0
@@ -102,7 +102,7 @@ def select(
                 f"out. To use it, pass --shell {' '.join(map(str, sorted({*used, shell.b})))}."
             )
         rows.append(_row(shell, used.get(shell.b), note))
-    warnings += sampling.coverage_warnings(gradients.take(kept), main)
+    warnings += coverage.coverage_warnings(gradients.take(kept), main)
     facts = main.b, rows, warnings, (acquired, whole), np.flatnonzero(traces).tolist()
     return Selection(acquired[chosen], gradients, kept, is_b0, is_weighted, *facts)
 
