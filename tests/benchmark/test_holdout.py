@@ -148,4 +148,5 @@ def test_a_grid_is_scored_by_the_models_that_can_take_it():
     )
     deep, gqi = holdout.table(bench, [Recording("grid", scan, 1000)]).rows
     assert (deep["Model"], gqi["Model"]) == ("deep", "gqi")
-    assert 0.3 < gqi["Signal"] < deep["Signal"] < 1
+    # GQI weighs all points of a grid alike, so the holes that the split leaves bias it: 0.51.
+    assert 0.45 < gqi["Signal"] < deep["Signal"] < 1

@@ -56,7 +56,7 @@ def test_a_sulcus_is_not_crossed():
 
 
 @pytest.mark.parametrize("cause", ["Fluid", "WhiteMatter"])
-def test_streamlines_that_meet_an_obstacle_go_round_it_or_are_dropped_and_counted(cause):
+def test_streamlines_that_meet_fluid_or_a_gap_go_round_it_or_are_dropped_and_counted(cause):
     fractions, sh = bar()
     if cause == "Fluid":
         fractions[18:22, :6] = FLUID
@@ -71,7 +71,8 @@ def test_streamlines_that_meet_an_obstacle_go_round_it_or_are_dropped_and_counte
     assert points[np.abs(points[:, 0] - 19.5) < 1, 1].min() > 5
     assert np.linalg.norm(np.diff(lines[0], axis=0), axis=1) == pytest.approx(0.5, abs=1e-4)
     facts, dropped = tracks.facts, tracks.facts["Dropped"]
-    assert facts["Retried"] > 5 and dropped[cause] > 100
+    # A gap in the fODF holds no seeds, and ends only what runs into it: about 120. Fluid ends 700.
+    assert facts["Retried"] > 5 and dropped[cause] > (150 if cause == "Fluid" else 100)
     assert facts["Seeds"] == 400 + sum(dropped.values()) == 400 + dropped[cause]
 
 

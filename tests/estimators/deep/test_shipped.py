@@ -114,7 +114,7 @@ def test_cones_cover_the_truth_and_widen_with_noise():
         np.testing.assert_array_equal(cones > 0, found)
         errors = axis_angle(peaks[:, :, None], phantom.peaks[:, None]).min(2)
         found &= white(phantom)[:, None]
-        assert (errors <= cones)[found].mean() > 0.85
+        assert 0.85 < (errors <= cones)[found].mean() < 0.995
         widths.append(np.median(cones[found]))
     assert widths[1] < widths[0] < 15
 

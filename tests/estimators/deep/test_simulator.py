@@ -106,7 +106,7 @@ def test_knotted_bundles_still_fill_the_white_matter_and_more_of_them_meet():
     crowded = []
     for knotted in (1, 0):
         chances = Chances(smooth=1, knotted=knotted)
-        anatomies = [random_anatomy(np.random.default_rng(seed), 12, chances) for seed in range(30)]
+        anatomies = [random_anatomy(np.random.default_rng(seed), 12, chances) for seed in range(90)]
         for anatomy in anatomies:
             filled = anatomy.loose.copy()
             for voxels, sh in anatomy.bundles:
@@ -114,7 +114,9 @@ def test_knotted_bundles_still_fill_the_white_matter_and_more_of_them_meet():
             np.testing.assert_allclose(filled, anatomy.fractions[:, 0], atol=0.01)
         reached = [np.concatenate([voxels for voxels, _ in one.bundles]) for one in anatomies]
         crowded.append(np.mean([np.bincount(voxels).max() for voxels in reached]))
-    assert crowded[0] > 1.05 * crowded[1]
+    # The most bundles in a voxel: 6.0 against 4.8. The share of voxels with four peaks would show a
+    # larger ratio in some samples, but is about 1 % and swings from 0.7 to 1.5 times by chance.
+    assert crowded[0] > 1.15 * crowded[1]
 
 
 def test_woven_tissue_crosses_at_wider_angles():
