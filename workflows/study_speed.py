@@ -3,7 +3,7 @@
     python workflows/study_speed.py WORK [profiles] [maps]
 
 `profiles` is 1,000 subjects with 26 bundles and 5,000 permutations, and `maps` 100 subjects at 2 mm
-with 1,000. Each runs a first formula, and a second that finds the gathering done.
+with 1,000. Each runs a first formula, and a second, with 20 sites, that finds the gathering done.
 """
 
 import os
@@ -81,11 +81,12 @@ def make(root: Path, name: str) -> None:
         write_json(run.qc, {"Status": "used", "Input": {"MaskVoxels": 1}, **qc})
     table = {"participant_id": ids, "age": rng.uniform(20, 80, count).round(1)}
     table |= {"group": rng.choice(["control", "patient"], count), "sex": rng.choice([*"FM"], count)}
+    table["site"] = [f"site {number % 20}" for number in range(count)]
     pd.DataFrame(table).to_csv(root / "participants.tsv", sep="\t", index=False)
 
 
-def measure(root: Path, test: str) -> str:
-    words = [root, root / "out", "group", "--formula", "group + age + sex", "--test", test]
+def measure(root: Path, *flags: str) -> str:
+    words = [root, root / "out", "group", "--formula", "group + age + sex", *flags]
     start = time.monotonic()
     process = subprocess.Popen([sys.executable, "-m", "fodbids", *words])
     _, status, usage = os.wait4(process.pid, 0)
@@ -101,5 +102,5 @@ if __name__ == "__main__":
         if not (root / "participants.tsv").exists():
             make(root, name)
         shutil.rmtree(root / "out" / ".work", ignore_errors=True)
-        for which, test in (("first", "group"), ("second", "age")):
-            print(f"{name}, {which} formula: {measure(root, test)}", flush=True)
+        for which, flags in (("first", []), ("second", ["--test", "age", "--site", "site"])):
+            print(f"{name}, {which} formula: {measure(root, *flags)}", flush=True)

@@ -6,7 +6,7 @@ from fodbids.statistics.design import Design
 from fodbids.statistics.linear import Estimates
 from fodbids.statistics.variables import listed
 
-_DRIVING = 0.25  # of an effect; by chance, one subject seldom makes a tenth of a finding
+_DRIVING = 1 / 3  # of an effect; in sound studies, one subject seldom makes a quarter of a finding
 _FAR = 3  # standard deviations, in most tests
 _LEAST_TESTS, _MOST_TESTS = 10, 2000
 _MOST_NAMED = 3
