@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fodbids.errors import InputError
 from fodbids.group.omissions import Omission
-from fodbids.group.study.people import SESSION, SUBJECT
+from fodbids.group.study.people import SUBJECT, Sheet
 from fodbids.io.delimited import read_rows
 from fodbids.io.naming import entities
 from fodbids.io.stored import StoredRun
@@ -17,7 +17,8 @@ from fodbids.verdict import GRADES, verdict_of
 
 _CHOSEN = "the investigators' own choice"
 _REASON = ("exclusion", "reason", "why", "comment", "note", "notes")
-_DROP, _KEEP = ("exclude", "excluded"), ("include", "included", "keep")
+# Not `included`: rows that were picked from qc.tsv have that, and are all meant.
+_DROP, _KEEP = ("exclude", "excluded"), ("include", "keep")
 _YES, _NO = ("1", "true", "yes", "y", "x"), ("0", "false", "no", "n")
 _MOST_BYTES = 2**24
 
@@ -44,6 +45,8 @@ def read_exclusions(
                 if not own:
                     raise InputError(f"--exclude {text}; the scans are {listed(known, 3)}")
                 notices.append(Notice("--exclude", f"{text}."))
+            elif not rows:
+                notices.append(Notice("--exclude", f"{word}: marks no scan."))
         else:
             raise InputError(
                 f"--exclude {word}: is no verdict (poor, check), no file, and no label of a scan, "
@@ -68,7 +71,7 @@ def _by_verdict(runs: Sequence[StoredRun], best: str) -> Iterator[Omission]:
 def _rows(path: Path) -> Iterator[tuple[str, str]]:
     """The label and cause of each row, or of those that a column marks. A bare list serves too."""
     try:
-        rows = read_rows(path, [("source", *SUBJECT)], max_bytes=_MOST_BYTES)
+        rows = read_rows(path, [(*SUBJECT, "source")], max_bytes=_MOST_BYTES)
     except InputError:
         lines = (line.partition("#")[0] for line in read_text(path, _MOST_BYTES).splitlines())
         labels = [line.strip(" \t,;\"'") for line in lines]
@@ -76,8 +79,10 @@ def _rows(path: Path) -> Iterator[tuple[str, str]]:
             raise
         yield from ((word, _CHOSEN) for label in labels for word in label.split())
         return
-    source, session, reason = (rows.place(own) for own in (("source",), SESSION, _REASON))
-    drop, keep, subject = rows.place(_DROP), rows.place(_KEEP), rows.place(SUBJECT)
+    source, subject, reason, drop, keep = map(
+        rows.place, (["source"], SUBJECT, _REASON, _DROP, _KEEP)
+    )
+    session = None if subject is None else Sheet(str(path), rows).sessions
     mark = keep if drop is None else drop
     for number, cells in rows.cells.items():
         if mark is not None:

@@ -244,11 +244,13 @@ def test_labels_to_exclude(word, places):
         ("sub-010\r\nA2  # moved\r\n", [2, 3, 4]),
         ("\ufeffSubject;Session\n1;2\n10;\n", [1, 2]),
         (
-            "participant_id\tsource\tincluded\nsub-01\tsub-01_ses-1\ttrue\nsub-01\tsub-01_ses-2\tFALSE\n",
+            "participant_id\tsource\tinclude\nsub-01\tsub-01_ses-1\ttrue\nsub-01\tsub-01_ses-2\tFALSE\n",
             [1],
         ),
         ("id,exclude\n01,no\n010,yes\nA2,\n", [2]),
         ("participant_id\n", []),
+        ("participant_id,SES\n01,2\n010,5\n", [0, 1, 2]),
+        ("source\tincluded\nsub-010\ttrue\nsub-A2_run-1\tfalse\n", [2, 3]),
     ],
 )
 def test_tables_to_exclude(tmp_path, text, places):
