@@ -60,7 +60,7 @@ class _Network:
 
 _NETWORKS = (
     _Network("coarse", losses.fod_loss, 2_400, 28_000),
-    _Network("fine", losses.fod_loss, 7_200, 52_000),
+    _Network("fine", losses.fod_loss, 5_400, 36_000),
     _Network("tissues", losses.tissue_loss, 1_000, 12_000, 24, 150, losses.tissue_shift),
     _Network("cones", losses.cone_loss, 900, 12_000, 30, 150, losses.cone_shift),
 )
