@@ -81,7 +81,7 @@ MOVED = {
     "fitting.stashes:stash": "legacy:stash",
     "fitting.stashes:unstash": "legacy:unstash",
     "reading.masks:read_mask": "legacy:read_mask",
-    "group.regions:Gathering": "group.regions:RegionalTables",
+    "group.regions:Gathering": "group.region_tables:RegionalTables",
     "reports.cohort:Comparison": "group.agreement:Comparison",
     "reports.cohort:quality_columns": "group.quality:quality_columns",
     "reports.cohort:quality_rows": "group.quality:quality_rows",

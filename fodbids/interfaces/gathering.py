@@ -14,7 +14,7 @@ from fodbids.failures import Failure
 from fodbids.group.analyses.bundles import OfBundles
 from fodbids.group.analyses.contract import Scope
 from fodbids.group.analyses.registry import ANALYSES
-from fodbids.group.bundles import BundleTables
+from fodbids.group.bundle_tables import BundleTables
 from fodbids.group.omissions import Gathered
 from fodbids.group.runs import rescans
 from fodbids.group.study.afq import write_nodes

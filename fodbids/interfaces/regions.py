@@ -6,7 +6,7 @@ from nipype.interfaces.base import traits
 
 from fodbids.core.parallel import Workers
 from fodbids.failures import Failure
-from fodbids.group.regions import RegionalTables
+from fodbids.group.region_tables import RegionalTables
 from fodbids.group.runs import rescans
 from fodbids.interfaces.base import Product, Step, StepInputSpec
 from fodbids.io.naming import RunNames

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fodbids.core.parallel import Workers
 from fodbids.group.analyses.contract import Kind, Scope, Spot, coordinates
-from fodbids.group.bundles import NODE_LABELS, WHOLE_LABELS, BundleTables
+from fodbids.group.bundle_tables import NODE_LABELS, WHOLE_LABELS, BundleTables
 from fodbids.group.measurements import bundle_names
 from fodbids.group.omissions import Gathered
 from fodbids.group.runs import header_of

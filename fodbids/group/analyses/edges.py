@@ -11,7 +11,7 @@ from fodbids.core.parallel import Workers
 from fodbids.group.analyses.contract import Kind, Scope, Spot
 from fodbids.group.measurements import Part
 from fodbids.group.omissions import Gathered
-from fodbids.group.regions import Parcellation, gather_atlases, matrices_of
+from fodbids.group.region_tables import Parcellation, gather_atlases, matrices_of
 from fodbids.io.stored import StoredRun
 from fodbids.statistics.settings import StatisticsSettings
 

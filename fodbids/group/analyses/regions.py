@@ -10,7 +10,7 @@ from fodbids.core.parallel import Workers
 from fodbids.group.analyses.contract import Kind, Scope, Spot
 from fodbids.group.measurements import Part
 from fodbids.group.omissions import Gathered
-from fodbids.group.regions import REGION_LABELS, Parcellation, gather_atlases
+from fodbids.group.region_tables import REGION_LABELS, Parcellation, gather_atlases
 from fodbids.group.runs import header_of
 from fodbids.io.stored import StoredRun
 

@@ -94,6 +94,10 @@ Behrens, T. E.; Woolrich, M. W.; Jenkinson, M.; others
 Characterization and propagation of uncertainty in diffusion-weighted MR imaging
 Magnetic Resonance in Medicine | 50 | 1077-1088 | 2003
 
+Bell, R. M.; McCaffrey, D. F.
+Bias reduction in standard errors for linear regression with multi-stage samples
+Survey Methodology | 28 | 169-181 | 2002
+
 Benjamini, Y.; Hochberg, Y.
 Controlling the false discovery rate: a practical and powerful approach to multiple testing
 Journal of the Royal Statistical Society, Series B | 57 | 289-300 | 1995
