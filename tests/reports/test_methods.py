@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fodbids.estimators.registry import MODELS
-from fodbids.group.study.methods import CLUSTERS, PROCEDURE
+from fodbids.group.study.methods import CLUSTERS, PROCEDURE, SANDWICH
 from fodbids.microstructure.settings import MicrostructureSettings
 from fodbids.reports.methods.references import REFERENCES, cited
 from fodbids.reports.methods.text import describe_model, describe_scan
@@ -19,7 +19,7 @@ def test_every_citation_has_a_reference_and_every_reference_is_cited():
         settings, microstructure=MicrostructureSettings(()), tracking=TrackSettings(weights=True)
     )
     models = [describe_model(settings, model, own_weights=False) for model in MODELS]
-    text = " ".join([describe_scan(settings, False), *models, PROCEDURE, CLUSTERS])
+    text = " ".join([describe_scan(settings, False), *models, PROCEDURE, CLUSTERS, SANDWICH])
     for citation in re.findall(r"[\w-]+ (?:et al\.|and \w+) \(?\d{4}", text):
         assert len(cited(citation)) == 1, citation
     assert cited(text) == list(REFERENCES)
