@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from fodbids.api.compare import ComparisonResult, compare
     from fodbids.api.correct import CorrectionResult, correct
     from fodbids.api.fit import fit
+    from fodbids.api.harmonize import Harmonization, harmonize, load_harmonization
+    from fodbids.api.norms import Norm, NormResult, fit_norm, load_norm
     from fodbids.api.result import FitResult
 
 __version__ = "0.3.0"
@@ -20,10 +22,17 @@ __all__ = [
     "ComparisonResult",
     "CorrectionResult",
     "FitResult",
+    "Harmonization",
     "InputError",
+    "Norm",
+    "NormResult",
     "compare",
     "correct",
     "fit",
+    "fit_norm",
+    "harmonize",
+    "load_harmonization",
+    "load_norm",
 ]
 
 _LAZY = {
@@ -34,6 +43,8 @@ _LAZY = {
     "FitResult": "result",
     "correct": "correct",
     "fit": "fit",
+    **dict.fromkeys(("Harmonization", "harmonize", "load_harmonization"), "harmonize"),
+    **dict.fromkeys(("Norm", "NormResult", "fit_norm", "load_norm"), "norms"),
 }
 """The module in `api` of each name that needs numerical libraries."""
 

@@ -35,6 +35,7 @@ from fodbids.io.locks import holding
 from fodbids.io.naming import entities, group_folder, recorded_runs
 from fodbids.io.stored import StoredRun
 from fodbids.io.templates import space_label
+from fodbids.normative.study import check_norms, write_norms
 from fodbids.notices import Notice
 from fodbids.scheduling.execution import Outcome, Plugin, execute, read_plugin
 from fodbids.scheduling.fingerprints import code_digest
@@ -90,6 +91,7 @@ def run_group(settings: Settings) -> int:
     notices += [*omission_notices(excluded.values()), *unread, *_pooling_notices(runs, models)]
     _log(notices)
     study = plan_study(settings, cohort)
+    check_norms(settings, cohort)
     _log(notice for notice in study.notices if notice not in notices)
     if settings.dry_run:
         return ExitCode.OK
@@ -103,17 +105,21 @@ def run_group(settings: Settings) -> int:
         _log(later)
         notices += [*later, *study.notices]
         answer, findings = _compare(settings, study, published, notices)
+        normed = write_norms(settings, cohort, published.gathered)
         last = [
             *answer.notices,
+            *normed.notices,
             *omission_notices(combined(published.omissions | answer.omissions)),
         ]
         _log(last)
         if settings.report:
-            _report(settings, cohort, every, reference, published, notices + last, findings)
+            notices += last
+            _report(settings, cohort, every, reference, published, notices, findings, normed.links)
         # The next formula needs what was gathered.
         if not (settings.work_dir or settings.debug or study.kinds or study.fixels):
             shutil.rmtree(scratch, ignore_errors=True)
-    return worst(failure.code for failure in (*outcome.failures.values(), *answer.failures))
+    failures = (*outcome.failures.values(), *answer.failures, *normed.failures)
+    return worst(failure.code for failure in failures)
 
 
 def _log(notices: Iterable[Notice]) -> None:
@@ -306,6 +312,7 @@ def _report(
     published: _Published,
     notices: Sequence[Notice],
     findings: Mapping[str, Any] | None,
+    further: Mapping[str, str],
 ) -> None:
     from fodbids.reports.group import write_group_report
     from fodbids.reports.participant import link_to_group
@@ -325,6 +332,7 @@ def _report(
         bundles=bundle_summary(published.gathered, tables.get("bundle_consistency", ()), cohort),
         findings=findings,
         runs=runs,
+        further=further,
     )
     link_to_group(settings.output_dir, {run.subject for run in runs})
     logger.info("Wrote %s", page)

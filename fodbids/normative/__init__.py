@@ -1,0 +1,1 @@
+"""Norms and harmonisations of whole studies: who enters them, their files, and their pages."""
