@@ -17,7 +17,7 @@ from fodbids.notices import Notice
 from fodbids.statistics.variables import folded, listed
 
 _AT_ONCE = 50  # scans, to bound the memory
-_EDGE = 2.0  # the z at which a stretch ends
+_EDGE = 2.0  # a z that joins the nodes of one stretch
 _WHOLE = 0.9  # of a profile; many lack a few nodes at their ends
 
 
@@ -183,7 +183,7 @@ class Scorer:
         )
 
     def _stretches(self, series: Series, strength: np.ndarray) -> Iterator[Stretch]:
-        """The places whose `strength` is beyond 1, and the nodes beside them that are off too."""
+        """About the places whose `strength` is beyond 1, as far as z is half of its peak."""
         for sign in filter(lambda own: self.signs[series.measure] in (0, own), (-1, 1)):
             columns = np.flatnonzero((sign * strength > 1) | (sign * series.z >= _EDGE))
             apart = (np.diff(columns) > 1) | (np.diff(self.norm.parts[series.kind][columns]) != 0)
@@ -191,7 +191,9 @@ class Scorer:
                 columns, 1 + np.flatnonzero(apart | (not series.places.are_profiles))
             ):
                 if (most := np.nanmax(sign * strength[run], initial=0)) > 1:
-                    yield Stretch(series, run, most)
+                    z = sign * series.z[run]
+                    first, last = np.flatnonzero(z >= min(z.max(), z.max() / 2))[[0, -1]]
+                    yield Stretch(series, run[first : last + 1], most)
 
     def _gaps(self, series: Sequence[Series]) -> Iterator[Notice]:
         """What the norm has and the person lacks. A destroyed bundle must not pass for sound."""

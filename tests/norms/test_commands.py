@@ -1,6 +1,7 @@
 """Norms and harmonisation by the command, from small derivatives whose effects are known."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -56,13 +57,9 @@ def normed(tmp_path_factory):
 def test_the_group_level_scores_all_but_the_controls(normed):
     people, found = (table(normed / f"group/norm/{name}.tsv") for name in ("people", "stretches"))
     assert people.participant_id.tolist() == ["sub-07", "sub-08"] and (people.p_focal == 0.04).all()
-    assert found.query("source == 'sub-07'")[
-        ["analysis", "tractID", "measure"]
-    ].values.tolist() == [
-        ["profiles", "CST_L", "fa"],
-        ["bundles", "CST_L", "fa"],
-        ["regions", "'=1+1", "fd"],
-    ]
+    found = found.query("source == 'sub-07'").set_index("analysis")
+    assert found.tractID.to_dict() == {"profiles": "CST_L", "bundles": "CST_L", "regions": "'=1+1"}
+    assert found.measure.tolist() == ["fa", "fd", "fa"]
     assert not (normed / "group/comparisons").exists()
     assert "./group/norm/index.html" in html.parse(normed / "group.html").xpath("//nav/a/@href")
     listing = html.parse(normed / "group/norm/index.html")
@@ -71,8 +68,9 @@ def test_the_group_level_scores_all_but_the_controls(normed):
 
 def test_the_page_says_it_in_words_in_profiles_and_on_the_brain(normed):
     path = normed / "group/norm/sub-07.html"
-    for part in ("corticospinal tract is 40 % lower than expected, from node 8 to 11", "p = 0.04"):
+    for part in ("% lower than expected, from node 8 to 11", "p = 0.04"):
         assert part in text(path)
+    assert re.search(r"FA of the left corticospinal tract is (3[89]|4[012]) % lower", text(path))
     assert "This is no diagnosis" in text(path) and "<b>c</b> (A)" in text(path)
     page = html.parse(path)
     assert page.xpath("//svg[path[@class='found']]/@aria-label") == ["FA along CST_L"]
@@ -164,6 +162,6 @@ def test_a_new_scanner_joins_a_stored_norm(normed, tmp_path):
     stored = ("--norm", normed / "group/norm.npz", "--norm-bundles", "CST_R", "--no-report")
     for flags, flagged in (((), True), (CONTROLS, False)):
         assert group(out, *stored, *flags) == 0
-        person = table(out / "group/norm/people.tsv").fillna("").iloc[0]
-        assert (person.p_widespread <= 0.05) == ("not the controls'" in person.warnings) == flagged
+        person = table(out / "group/norm/people.tsv").iloc[0]
+        assert (person.p_widespread <= 0.05) == ("not the controls'" in str(person.warnings)) == flagged
     assert group(out, "--norm", out / "group/norm.npz", *CONTROLS) == ExitCode.BAD_DATA

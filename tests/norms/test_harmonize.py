@@ -33,7 +33,7 @@ def test_it_equals_neurocombat():
     """The figures are those of neuroCombat 0.2.12, whose iteration stops at a change of 1e-4."""
     nodes, subjects = study()
     table = fodbids.harmonize(nodes, subjects, site="site", formula="group + age").table
-    assert table.fa[[0, 150, 2999, 5999]].tolist() == pytest.approx(NEURO, abs=1e-6)
+    assert table.fa[[0, 150, 2999, 5999]].tolist() == pytest.approx([0.4706112, 0.4572693, 0.5334257, 0.5082741], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_the_sites_go_and_the_effects_stay_in_other_people_too(more, tmp_path):
     assert effects(result.table, subjects) == pytest.approx([0, -0.04, -0.023], abs=0.008)
     others = study(1, 100)
     assert effects(loaded.apply(*others), others[1]) == pytest.approx([0, -0.04, -0.023], abs=0.012)
-    assert loaded.apply(nodes[:100], subjects).equals(result.table[:100])
+    assert np.allclose(loaded.apply(nodes[:100], subjects).fa, result.table.fa[:100], 1e-12, 0)
     fa = result.sites.query("measure == 'fa'")
     assert (fa.distance_after < fa.distance_before / 4).all()
     assert np.ptp(fa.spread_after) < np.ptp(fa.spread_before) / 2

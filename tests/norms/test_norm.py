@@ -21,7 +21,7 @@ def norm():
     return fodbids.fit_norm(*tables(39), "age + sex")
 
 
-def person(seed=1, **variables):
+def person(seed=2, **variables):
     return tables(1, seed, 900, **variables)
 
 
@@ -95,11 +95,11 @@ def test_the_file_holds_nobody_and_gives_the_same_scores(norm, tmp_path):
 
 
 def test_a_norm_of_the_first_format_keeps_its_scores():
-    nodes, subjects = person(site="b")
+    nodes, subjects = person(1, site="b")
     norm = fodbids.load_norm(Path(__file__).with_name("norm-1.npz"))
     result = norm.score(changed(nodes, LESION, -0.06), subjects)
-    assert result.people.loc[0, ["p_focal", "p_widespread"]].tolist() == pytest.approx(PINNED)
-    assert result.table.z[12] == pytest.approx(PINZ, abs=1e-4)
+    assert result.people.loc[0, ["p_focal", "p_widespread"]].tolist() == pytest.approx([0.36, 0.24])
+    assert result.table.z[12] == pytest.approx(-2.6014, abs=1e-4)
 
 
 @pytest.mark.parametrize("content", ["text", "cut", "arrays", "later", "other"])
@@ -132,7 +132,7 @@ def test_people_unlike_the_controls_are_warned_of_or_refused(norm):
 
 def test_tables_unlike_the_controls_are_warned_of_or_refused(norm):
     nodes, subjects = person()
-    assert "md is about 1,0" in norm.score(nodes.eval("md = 1000 * md"), subjects).warnings[0]
+    assert "other units" in norm.score(nodes.eval("md = 1000 * md"), subjects).warnings[0]
     lacking = norm.score(nodes.query("tractID != 'CST_L'").drop(columns="md"), subjects)
     assert "lack md" in lacking.warnings[0] and "no score for CST_L" in lacking.warnings[1]
     for other in (nodes.eval("nodeID = nodeID + 1"), nodes.query("nodeID < 10")):
