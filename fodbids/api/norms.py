@@ -132,7 +132,7 @@ class Norm:
     def join(
         self, nodes: Table, subjects: Table | None = None, *, controls: Controls = None
     ) -> Norm:
-        """A norm that also serves the scanner of these controls, of whom there should be 15.
+        """A norm that also serves the scanner of these controls, of whom there should be 19.
 
         They give that scanner's level and spread. A norm that was fitted with a `site` gains their
         site, and any other is moved to their scanner. The arguments are those of `fit_norm`.

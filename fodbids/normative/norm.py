@@ -20,7 +20,6 @@ from fodbids.norms.settings import read_directions
 from fodbids.statistics.variables import folded, listed
 
 LEAST_CONTROLS = 5  # in all, and at a site
-ENOUGH_AT_SITE = 15  # see "Another scanner" in docs/norms.md
 _MOST_NODES = 2000  # of a tract; smoothing takes their square
 
 
@@ -34,6 +33,7 @@ class StoredNorm:
         controls' scores are kept by part, so that a score can rest on some parts and yet no
         control's values can be read off.
     references : by kind and measure. All list the controls in one, meaningless order.
+    sites : each control's. Those of a scanner that the norm was moved from are negative.
     bundles, directions : where and which way to look, unless others are asked for.
     model : the fODF model whose results these are, if that is known.
     """
@@ -42,6 +42,7 @@ class StoredNorm:
     places: Mapping[str, Places]
     parts: Mapping[str, np.ndarray]
     references: Mapping[tuple[str, str], Reference]
+    sites: np.ndarray
     bundles: tuple[str, ...] = ()
     directions: tuple[str, ...] = ()
     model: str = ""
@@ -49,7 +50,7 @@ class StoredNorm:
     @property
     def controls(self) -> int:
         """How many there are to rank a person among."""
-        return len(next(iter(self.references.values())).scores.extremes)
+        return len(self.sites)
 
     @property
     def measures(self) -> list[str]:
@@ -84,6 +85,7 @@ class StoredNorm:
             "Model": self.model,
         }
         arrays = {f"{kind}/parts": own for kind, own in self.parts.items()}
+        arrays["sites"] = self.sites
         for kind, places in self.places.items():
             arrays |= packed(kind, places)
         for number, one in enumerate(self.references.values()):
@@ -109,7 +111,14 @@ class StoredNorm:
                 for number, (kind, measure) in enumerate(about["Series"])
             }
             asked = (tuple(about["Bundles"]), tuple(about["Directions"]), about["Model"])
-            return cls(Population(**about["Population"]), places, parts, references, *asked)
+            return cls(
+                Population(**about["Population"]),
+                places,
+                parts,
+                references,
+                arrays["sites"],
+                *asked,
+            )
 
 
 def fit(
@@ -151,7 +160,7 @@ def fit(
         population,
         {kind: sample.places[kind] for kind in kinds},
         {kind: parts[kind] for kind in kinds},
-        _unordered(references),
+        *_unordered(references, placed.sites[scans]),
         (*bundles,),
         (*directions,),
         model,
@@ -169,7 +178,7 @@ def fit(
 def join(norm: StoredNorm, sample: Sample, controls: np.ndarray) -> tuple[StoredNorm, list[str]]:
     """The norm with the sites of these controls, and warnings.
 
-    A norm without sites is moved to theirs. The slopes, and the ranks behind p, stay as they were.
+    A norm without sites is moved to theirs. The slopes stay as they were.
     """
     controls, warnings = _first_scans(sample, controls)
     known, columns = norm.population, norm.columns_in(sample)
@@ -178,7 +187,7 @@ def join(norm: StoredNorm, sample: Sample, controls: np.ndarray) -> tuple[Stored
     if (refused := controls & ~(placed.usable & np.isfinite(site.values))).any():
         reason = placed.refusals[refused.argmax()] or f"{known.site} is not given"
         warnings.append(f"Not learned from: {sample.named(refused)}. In the first, {reason}.")
-    references, sizes = dict(norm.references), {}
+    references, sizes, sites = dict(norm.references), {}, norm.sites
     for level in np.unique(site.values[controls & ~refused]).astype(int):
         scans, label = (
             np.flatnonzero(controls & ~refused & (site.values == level)),
@@ -187,20 +196,27 @@ def join(norm: StoredNorm, sample: Sample, controls: np.ndarray) -> tuple[Stored
         if len(scans) < LEAST_CONTROLS:
             raise InputError(
                 f"{label or 'the new scanner'} has {len(scans)} control(s); to join a norm it "
-                f"needs {LEAST_CONTROLS}, and should have {ENOUGH_AT_SITE}"
+                f"needs {LEAST_CONTROLS}, and should have {NEEDED}"
             )
         place = min(level, len(known.sites))
         known, sizes[label] = known.with_site(place, label, sample, scans), len(scans)
+        # A site that is learned anew may have the same controls, who must not count twice.
+        sites = sites if known.site else sites - 1
+        kept = np.r_[sites != place, np.ones(len(scans), bool)]
+        sites = np.r_[sites, np.full(len(scans), place)][kept]
         for (kind, measure), one in references.items():
-            values = np.full((len(scans), len(one.units)), np.nan)
+            values = np.full((len(scans), len(one.known)), np.nan)
             if kind in columns:
                 values = sample.values(kind, measure, scans, columns[kind])
-            references[kind, measure] = one.with_site(place, values, placed.columns[scans])
-        if not any(np.isfinite(one.spreads[place]) for one in references.values()):
+            joined = one.with_site(place, values, placed.columns[scans])
+            references[kind, measure] = replace(joined, scores=joined.scores.take(kept))
+        if not any(np.isfinite(one.units[place]).any() for one in references.values()):
             raise InputError("the new controls have none of the norm's bundles and measures")
     if not sizes:
         raise InputError(" ".join(["no control can join the norm.", *warnings]))
-    return replace(norm, population=known, references=references), [*warnings, *_few(sizes)]
+    references, sites = _unordered(references, sites)
+    warnings += [*known.mixtures(), *_few(sizes)]
+    return replace(norm, population=known, references=references, sites=sites), warnings
 
 
 def _first_scans(sample: Sample, marked: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -224,13 +240,13 @@ def _layout(places: Places, parts: np.ndarray) -> Layout:
     return Layout([np.flatnonzero(parts == n) for n in range(parts.max() + 1)], places.are_profiles)
 
 
-def _unordered(references: dict[tuple[str, str], Reference]) -> dict[tuple[str, str], Reference]:
+def _unordered(
+    references: dict[tuple[str, str], Reference], sites: np.ndarray
+) -> tuple[dict[tuple[str, str], Reference], np.ndarray]:
     """With the controls in the order of their scores, since the table's order may name them."""
     order = np.argsort(sum(np.nansum(one.scores.extremes, (1, 2)) for one in references.values()))
-    return {
-        key: replace(one, scores=Scores(one.scores.extremes[order], one.scores.moments[order]))
-        for key, one in references.items()
-    }
+    taken = {key: replace(one, scores=one.scores.take(order)) for key, one in references.items()}
+    return taken, sites[order]
 
 
 def _shortfalls(norm: StoredNorm, sizes: np.ndarray) -> Iterator[str]:
@@ -241,14 +257,12 @@ def _shortfalls(norm: StoredNorm, sizes: np.ndarray) -> Iterator[str]:
     if len(sizes) > 1:
         yield from _few(dict(zip(norm.population.sites, sizes, strict=True)))
     for kind, places in norm.places.items():
-        known = [one.variances[0] for (own, _), one in norm.references.items() if own == kind]
-        if lost := sorted({*places.names} - {*places.names[np.isfinite(known).any(0)]}):
+        known = [one.known for (own, _), one in norm.references.items() if own == kind]
+        if lost := sorted({*places.names} - {*places.names[np.any(known, 0)]}):
             yield f"Too few controls have these {kind} for a norm: {listed([*map(str, lost)])}."
 
 
 def _few(sizes: Mapping[str, int]) -> list[str]:
-    few = [
-        f"{label or 'the new scanner'} has {n}" for label, n in sizes.items() if n < ENOUGH_AT_SITE
-    ]
-    text = f"A scanner should have {ENOUGH_AT_SITE} controls, or changes are missed: {listed(few)}."
+    few = [f"{label or 'the new one'} has {n}" for label, n in sizes.items() if n < NEEDED]
+    text = f"A scanner needs {NEEDED} controls of its own for exact p-values: {listed(few)}."
     return [text] * bool(few)

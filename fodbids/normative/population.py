@@ -119,6 +119,16 @@ class Population:
             acquisitions=[*self.acquisitions[:site], own, *self.acquisitions[site + 1 :]],
         )
 
+    def mixtures(self) -> Iterator[str]:
+        """A warning for each site whose scans were not all made alike."""
+        for level, known in zip(self.sites, self.acquisitions, strict=True):
+            if names := mixed(known):
+                who = f"The scans of {self.site} {level}" if level else "The controls' scans"
+                yield (
+                    f"{who} differ in {listed(names)}, and are pooled. Tell scanners and protocols "
+                    "apart with --site, or site= in Python."
+                )
+
     def _faults(
         self, variables: Mapping[str, Variable], site: Variable
     ) -> Iterator[tuple[int, str, bool]]:
@@ -227,7 +237,7 @@ def learn_population(
         ],
         distinct(sample.methods[scan] for scan in scans.tolist()),
     )
-    return population, scans, [*warnings, *_mixtures(population)]
+    return population, scans, [*warnings, *population.mixtures()]
 
 
 def told_from_sites(
@@ -292,13 +302,3 @@ def _within(columns: np.ndarray, sites: np.ndarray) -> np.ndarray:
     for site in np.unique(sites):
         centred[sites == site] -= columns[sites == site].mean(0)
     return centred
-
-
-def _mixtures(population: Population) -> Iterator[str]:
-    for level, known in zip(population.sites, population.acquisitions, strict=True):
-        if names := mixed(known):
-            who = f"The scans of {population.site} {level}" if level else "The controls' scans"
-            yield (
-                f"{who} differ in {listed(names)}, and are pooled. Tell scanners and protocols "
-                "apart with --site, or site= in Python."
-            )

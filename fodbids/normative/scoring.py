@@ -10,6 +10,7 @@ import numpy as np
 from fodbids.errors import InputError
 from fodbids.normative.norm import StoredNorm
 from fodbids.normative.places import Places, chosen_places
+from fodbids.normative.population import Placement
 from fodbids.normative.sample import Sample
 from fodbids.norms.deviation import Deviations
 from fodbids.norms.ranking import ALPHA, NEEDED, Entry, focal_rank, widespread_rank
@@ -133,14 +134,14 @@ class Scorer:
                 if refusal := placed.refusals[scan]:
                     yield Assessment(scan, refusal)
                 else:
-                    yield self._assess(scan, row, found, placed.doubts[scan])
+                    yield self._assess(scan, row, found, placed)
 
     def _assess(
         self,
         scan: int,
         row: int,
         found: Mapping[tuple[str, str], tuple[np.ndarray, Deviations]],
-        doubts: list[Notice],
+        placed: Placement,
     ) -> Assessment:
         series, entries, focals = [], [], []
         for (kind, measure), (values, own) in found.items():
@@ -151,9 +152,10 @@ class Scorer:
                 parts = np.array([self.places[kind][part[0]] for part in reference.layout.parts])
                 entries.append(Entry(reference.scores, own.scores, row, parts, self.signs[measure]))
                 focals.append(np.where(self.places[kind], own.focal[row], 0))
-        if not entries or not (focal := focal_rank(entries)).controls:
+        sites = np.r_[self.norm.sites, placed.sites[scan]]
+        if not entries or not (focal := focal_rank(entries, sites)).controls:
             return Assessment(scan, self._nothing_shared())
-        widespread = widespread_rank(entries)
+        widespread = widespread_rank(entries, sites)
         stretches = [
             stretch
             for n in np.flatnonzero(focal.beyond)
@@ -163,13 +165,19 @@ class Scorer:
             (series[n], float(np.nanmean(series[n].z[self.places[series[n].kind]])))
             for n in np.flatnonzero(widespread.beyond)
         ]
-        notices = [*doubts, *self._gaps(series)]
+        notices = [*placed.doubts[scan], *self._gaps(series)]
         if focal.controls < NEEDED:
             text = (
                 f"There are {focal.controls} controls to compare with, so no p can be below "
                 f"{1 / (focal.controls + 1):.2g}, however great a change. {ALPHA} needs {NEEDED}."
             )
             notices.append(Notice("Too few controls", text, grave=True))
+        elif focal.local < NEEDED:
+            text = (
+                f"Only {focal.local} controls are from this scanner, so those of others are ranked "
+                f"too. Until it has {NEEDED}, sound people may be flagged twice as often as p says."
+            )
+            notices.append(Notice("Few local controls", text))
         stretches.sort(key=lambda stretch: -stretch.strength)
         ranks = (focal.p, widespread.p, focal.controls)
         return Assessment(scan, "", notices, *ranks, series, stretches, shifted)
@@ -199,7 +207,7 @@ class Scorer:
         """What the norm has and the person lacks. A destroyed bundle must not pass for sound."""
         for kind, places in self.norm.places.items():
             known = {
-                measure: np.isfinite(one.variances[0]) & self.places[kind]
+                measure: one.known & self.places[kind]
                 for (own, measure), one in self.norm.references.items()
                 if own == kind and measure in self.measures
             }

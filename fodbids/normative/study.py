@@ -154,7 +154,9 @@ def _write_scores(
 ) -> tuple[Path, list[str]]:
     asked, model = settings.norms, cohort.scope.model
     made, warnings = _norm_of(settings, cohort, sample, controls)
-    scorer = Scorer.of(made, asked.bundles, asked.directions)
+    scorer = Scorer.of(
+        made, asked.bundles, asked.directions, cohort.scope.measures if asked.norm else ()
+    )
     # A control's other scans are in the norm in all but name, so they would look too sound.
     inside = {
         sample.visits[n][0]

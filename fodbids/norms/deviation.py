@@ -9,13 +9,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fodbids.norms.regression import Regression
+from fodbids.norms.regression import Regression, replaced
 
 LEAST_FREEDOM = 4
 
@@ -29,6 +29,7 @@ _OWN_SHARE = 2.0  # a stretch counts at most this many times its own z: a lesion
 _MOST_Z = 4.0  # in a widespread score, so that one place cannot make it
 _MOST_LEVERAGE = 100  # beyond it, the controls who have a place say nothing about a person
 _LEAST_VARIANCE = 0.01  # of the usual one, for where nearly all controls have the same value
+_BORROWED = 6  # other sites' variances count as this many controls of a site's own
 _LEAST_PLACES = 5  # to tell a person's own level
 
 _Variance = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
@@ -77,6 +78,17 @@ class Scores:
     extremes: np.ndarray
     moments: np.ndarray
 
+    @classmethod
+    def join(cls, some: Sequence[Scores]) -> Scores:
+        """One after another."""
+        return cls(
+            np.vstack([own.extremes for own in some]), np.vstack([own.moments for own in some])
+        )
+
+    def take(self, rows: np.ndarray) -> Scores:
+        """Of some of the people."""
+        return Scores(self.extremes[rows], self.moments[rows])
+
 
 @dataclass(frozen=True, eq=False)
 class Deviations:
@@ -97,14 +109,13 @@ class Deviations:
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """What controls show of one measure.
+    """What the controls of S sites show of one measure.
 
     Attributes
     ----------
-    variances : (stages, P) of the errors of prediction, and of the stretches at each scale.
-    units : (P,) the first of those, without the control who strays most. Stretches weigh nodes by
-        it, and that control would otherwise hide their own.
-    spreads : (S,) how widely each site's people vary, against all.
+    variances : (S, stages, P) of the errors of prediction, and of the stretches at each scale.
+    units : (S, P) the first of those, without the control who strays most. Stretches weigh nodes
+        by it, and that control would otherwise hide their own.
     scores : the controls' own, each left out in turn.
     """
 
@@ -112,7 +123,6 @@ class Reference:
     regression: Regression
     variances: np.ndarray
     units: np.ndarray
-    spreads: np.ndarray
     scores: Scores
 
     @classmethod
@@ -122,60 +132,111 @@ class Reference:
         """From the controls' (N, P) values. Places that most of them lack get no norm."""
         values = np.where(2 * np.isfinite(values).sum(0) >= len(values), values, np.nan)
         regression = Regression.fit(values, columns, sites)
-        variances = np.full((layout.stages, values.shape[1]), np.nan)
         with _quietly():
-            residuals = values - regression.predict(columns, sites)
-            freedom = np.where(regression.freedom >= LEAST_FREEDOM, regression.freedom, np.nan)
-            variance = np.nansum(residuals**2, 0) / freedom
-            variances[0] = _floored(layout, variance, np.nanmax(np.abs(values), 0))
             kept = 1 - regression.leverage(columns, sites)
-            errors = residuals / np.sqrt(np.where(kept > 1 / _MOST_LEVERAGE, kept, np.nan))
+            kept[(kept < 1 / _MOST_LEVERAGE) | (regression.freedom < LEAST_FREEDOM)] = np.nan
+            errors = (values - regression.predict(columns, sites)) / np.sqrt(kept)
+            each = [pooled := _Spread(layout, errors, kept, regression)]
+            if sites.any():
+                each = [
+                    _Spread(layout, errors[own], kept[own], regression, pooled.without(own))
+                    for own in sites == np.arange(sites.max() + 1)[:, None]
+                ]
+        rows = np.argsort(np.argsort(sites, kind="stable"))
+        scores = Scores.join([own.scores for own in each]).take(rows)
+        variances, units = (np.array([getattr(own, n) for own in each]) for n in ("whole", "units"))
+        return cls(layout, regression, variances, units, scores)
 
-            def of_others(stage: int, places: np.ndarray, own: np.ndarray) -> np.ndarray:
-                """Leaving a control out of a regression takes their squared error off its sum."""
-                count = freedom[places]
-                if stage:
-                    variances[stage, places] = np.nansum(kept[:, places] * own**2, 0) / count
-                whole = variances[stage, places]
-                others = (count * whole - np.nan_to_num(own) ** 2) / (count - 1)
-                return np.maximum(others, _LEAST_VARIANCE * whole)
-
-            others = of_others(0, np.arange(errors.shape[1]), errors)
-            spreads, own_spreads = _site_spreads(errors / np.sqrt(others), sites)
-            errors, units = errors / own_spreads[:, None], others.min(0)
-            scores = _examine(layout, errors, others, units, of_others)[1]
-        return cls(layout, regression, variances, units, spreads, scores)
+    @property
+    def known(self) -> np.ndarray:
+        """(P,) marks on the places that have a norm at any site."""
+        return np.isfinite(self.variances[:, 0]).any(0)
 
     def deviations(self, values: np.ndarray, columns: np.ndarray, sites: np.ndarray) -> Deviations:
         """Of new people's (N, P) values."""
         with _quietly():
-            expected, widening = self._predict(columns, sites)
-            errors = (values - expected) / widening
+            expected = self.regression.predict(columns, sites)
+            leverage = self.regression.leverage(columns, sites)
+            widening = np.sqrt(1 + np.where(leverage < _MOST_LEVERAGE, leverage, np.nan))
+            errors, variances = (values - expected) / widening, self.variances[sites]
             focal, scores = _examine(
                 self.layout,
                 errors,
-                self.variances[:1],
-                self.units,
-                lambda stage, places, _: self.variances[stage, places][None],
+                variances[:, 0],
+                self.units[sites],
+                lambda stage, places, _: variances[:, stage, places],
             )
-            spread = np.sqrt(self.variances[0])
+            spread = np.sqrt(variances[:, 0])
             return Deviations(expected, widening * spread, errors / spread, focal, scores)
 
     def with_site(self, site: int, values: np.ndarray, columns: np.ndarray) -> Reference:
-        """With a site's level and spread taken from its own controls. The number S adds a site."""
-        regression = self.regression.with_site(site, values, columns)
-        with _quietly():
-            residuals = values - regression.predict(columns, np.full(len(values), site))
-            z = residuals / np.sqrt(self.variances[0] * (1 - 1 / regression.counts[site]))
-            spread = np.sqrt(np.nanmean(_mean_squares(z)))
-        spreads = np.r_[self.spreads[:site], spread or np.nan, self.spreads[site + 1 :]]
-        return replace(self, regression=regression, spreads=spreads)
+        """With a site's level and spread from its own controls, whose scores follow the others'.
 
-    def _predict(self, columns: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The expected values, and their errors of prediction in standard deviations."""
-        leverage = self.regression.leverage(columns, sites)
-        widening = np.sqrt(1 + np.where(leverage < _MOST_LEVERAGE, leverage, np.nan))
-        return self.regression.predict(columns, sites), widening * self.spreads[sites, None]
+        The number S adds a site.
+        """
+        regression = self.regression.with_site(site, np.where(self.known, values, np.nan), columns)
+        sites = np.full(len(values), site)
+        with _quietly():
+            share = np.broadcast_to(1 / regression.counts[site], values.shape)
+            # They have a part in their site's mean, but none in the slopes.
+            widening = np.sqrt(1 - 2 * share + regression.leverage(columns, sites))
+            errors = (values - regression.predict(columns, sites)) / widening
+            weights = self.regression.counts[:, None] * np.isfinite(self.variances)
+            prior = np.nansum(weights * self.variances, 0) / weights.sum(0)
+            new = _Spread(self.layout, errors, 1 - share, regression, prior)
+        variances, units = (
+            replaced(self.variances, site, new.whole),
+            replaced(self.units, site, new.units),
+        )
+        return Reference(
+            self.layout, regression, variances, units, Scores.join([self.scores, new.scores])
+        )
+
+
+class _Spread:
+    """Some controls' (stages, P) variances in `whole`, and their `units` and `scores`.
+
+    `kept` is the (N, P) share of a degree of freedom behind each of their errors. A `prior` from
+    other sites gives the variances' pattern, but not their size.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        errors: np.ndarray,
+        kept: np.ndarray,
+        regression: Regression,
+        prior: np.ndarray | None = None,
+    ) -> None:
+        self._layout, self._size = layout, np.nanmax(np.abs(regression.means), 0)
+        self._kept = np.where(np.isfinite(errors), kept, 0)
+        self._squares = np.zeros((layout.stages, *errors.shape), np.float32)
+        self.whole = np.full((layout.stages, errors.shape[1]), np.nan)
+        self._prior = self.whole.copy() if prior is None else prior
+        self._prior[0] *= np.nanmedian(np.nanmean(errors**2, 0) / self._prior[0])
+        others = self._of_others(0, np.arange(errors.shape[1]), errors)
+        self.units = others.min(0)
+        self.scores = _examine(layout, errors, others, self.units[None], self._of_others)[1]
+
+    def without(self, some: np.ndarray) -> np.ndarray:
+        """The variances of all controls but the marked ones."""
+        return self._squares[:, ~some].sum(1, dtype=float) / self._kept[~some].sum(0)
+
+    def _of_others(self, stage: int, places: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Leaving a control out of a regression takes their squared error off its sum."""
+        squares, kept, prior = (
+            np.nan_to_num(own) ** 2,
+            self._kept[:, places],
+            self._prior[stage, places],
+        )
+        self._squares[stage][:, places] = kept * squares
+        borrowed = _BORROWED * (prior > 0)
+        count = np.where(kept.any(0), kept.sum(0) + borrowed, np.nan)
+        whole = ((kept * squares).sum(0) + borrowed * np.nan_to_num(prior)) / count
+        self.whole[stage, places] = whole = (
+            whole if stage else _floored(self._layout, whole, self._size)
+        )
+        return np.maximum((count * whole - squares) / (count - 1), _LEAST_VARIANCE * whole)
 
 
 @contextmanager
@@ -198,16 +259,6 @@ def _mean_squares(z: np.ndarray) -> np.ndarray:
     return np.nanmean(z.clip(-_MOST_Z, _MOST_Z) ** 2, 1)
 
 
-def _site_spreads(z: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's spread, and for each control that of the others at their site."""
-    if not sites.any():
-        return np.ones(1), np.ones(len(sites))
-    own = _mean_squares(z)
-    own /= np.nanmean(own)
-    total, count = np.bincount(sites, np.nan_to_num(own)), np.bincount(sites, np.isfinite(own))
-    return np.sqrt(total / count), np.sqrt((total[sites] - own) / (count[sites] - 1))
-
-
 def _examine(
     layout: Layout,
     errors: np.ndarray,
@@ -220,9 +271,9 @@ def _examine(
     cores = [_core(part) if layout.profiles else part for part in layout.parts]
     for core in cores:
         # Stretches are taken in a unit that all share, so that the controls' can be pooled.
-        both = np.vstack([variance[:, core], units[core]])
-        both = np.sqrt(_smooth(both, _POOLING) if layout.profiles else both)
-        z[:, core], scaled[:, core] = errors[:, core] / both[:-1], errors[:, core] / both[-1]
+        for target, own in ((z, variance[:, core]), (scaled, units[:, core])):
+            pooled = _smooth(own, _POOLING) if layout.profiles else own
+            target[:, core] = errors[:, core] / np.sqrt(pooled)
     level = np.nanmedian(z, 1, keepdims=True)
     level[np.isfinite(z).sum(1) < _LEAST_PLACES] = 0
     extremes, moments = [], []
@@ -235,7 +286,7 @@ def _examine(
         )
         extremes.append(np.column_stack([np.nanmax(-found, 1), np.nanmax(found, 1)]).clip(0))
         mean = np.nanmean(own.clip(-_MOST_Z, _MOST_Z), 1)
-        enough = 2 * np.isfinite(own).sum(1) >= np.isfinite(units[core]).sum()
+        enough = 2 * np.isfinite(own).sum(1) >= np.isfinite(units[:, core]).sum(1)
         moments.append(np.where(enough, [mean, _mean_squares(own)], np.nan).T)
     return focal, Scores(*(np.stack(own, 1).astype(np.float32) for own in (extremes, moments)))
 

@@ -73,13 +73,14 @@ class Regression:
 
     def with_site(self, site: int, values: np.ndarray, columns: np.ndarray) -> Regression:
         """With one site's level taken from these people. The number S adds a site."""
-        counts, means, centres = (
-            np.concatenate([old[:site], new[None], old[site + 1 :]])
-            for old, new in zip(
-                (self.counts, self.means, self.centres), _level(values, columns), strict=True
-            )
-        )
+        old = (self.counts, self.means, self.centres)
+        counts, means, centres = map(replaced, old, [site] * 3, _level(values, columns))
         return replace(self, counts=counts, means=means, centres=centres)
+
+
+def replaced(rows: np.ndarray, number: int, row: np.ndarray) -> np.ndarray:
+    """A copy with another row at some place, which may be one past the last."""
+    return np.concatenate([rows[:number], row[None], rows[number + 1 :]])
 
 
 def _level(values: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

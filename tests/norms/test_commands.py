@@ -163,5 +163,9 @@ def test_a_new_scanner_joins_a_stored_norm(normed, tmp_path):
     for flags, flagged in (((), True), (CONTROLS, False)):
         assert group(out, *stored, *flags) == 0
         person = table(out / "group/norm/people.tsv").iloc[0]
-        assert (person.p_widespread <= 0.05) == ("not the controls'" in str(person.warnings)) == flagged
+        assert (
+            (person.p_widespread <= 0.05)
+            == ("not the controls'" in str(person.warnings))
+            == flagged
+        )
     assert group(out, "--norm", out / "group/norm.npz", *CONTROLS) == ExitCode.BAD_DATA

@@ -61,8 +61,9 @@ def test_one_sound_person_in_twenty_is_flagged(case):
         if case == "joined":
             norm = norm.with_site(1, values[29:39], columns[29:39])
         people = norm.deviations(values[39:45], columns[39:45], sites[39:45]).scores
+        ranked = sites[:40]
         entries = ([Entry(norm.scores, people, row, parts, sign)] for row in range(6))
-        flagged += [(focal_rank(own).p, widespread_rank(own).p) for own in entries]
+        flagged += [(focal_rank(own, ranked).p, widespread_rank(own, ranked).p) for own in entries]
     rates = (np.array(flagged) <= 0.05).mean(0)
     assert (rates > 0.012).all() and (rates < 0.085).all()  # 0.033 or 0.05, give or take 0.012
 

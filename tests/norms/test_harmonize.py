@@ -33,7 +33,9 @@ def test_it_equals_neurocombat():
     """The figures are those of neuroCombat 0.2.12, whose iteration stops at a change of 1e-4."""
     nodes, subjects = study()
     table = fodbids.harmonize(nodes, subjects, site="site", formula="group + age").table
-    assert table.fa[[0, 150, 2999, 5999]].tolist() == pytest.approx([0.4706112, 0.4572693, 0.5334257, 0.5082741], abs=1e-6)
+    assert table.fa[[0, 150, 2999, 5999]].tolist() == pytest.approx(
+        [0.4706112, 0.4572693, 0.5334257, 0.5082741], abs=1e-6
+    )
 
 
 @pytest.mark.parametrize(
