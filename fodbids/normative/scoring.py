@@ -175,7 +175,7 @@ class Scorer:
         elif focal.local < NEEDED:
             text = (
                 f"Only {focal.local} controls are from this scanner, so those of others are ranked "
-                f"too. Until it has {NEEDED}, sound people may be flagged twice as often as p says."
+                f"too. Until it has {NEEDED}, up to 15 % of sound people may be flagged."
             )
             notices.append(Notice("Few local controls", text))
         stretches.sort(key=lambda stretch: -stretch.strength)
