@@ -40,13 +40,24 @@ class Harmonization:
 
         What cannot be harmonised is NaN, with a warning that is logged and kept in the table's
         ``attrs["warnings"]``. If that is everyone, as at an unknown site, `InputError` is raised.
+
+        Parameters
+        ----------
+        nodes, subjects : path or pandas.DataFrame
+            As for `harmonize`.
         """
         read = read_tables(nodes, subjects)
         done = self._stored.apply(Sample.of(read))
         return _table(read, done, told([*read.warnings, *done.warnings]))
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write it as an .npz file of plain arrays, without anybody's id or values."""
+        """Write it as plain arrays, which hold nobody's id or profile.
+
+        Parameters
+        ----------
+        path : path
+            The file, such as ``harmonization.npz``.
+        """
         self._stored.save(Path(path))
         return Path(path)
 
@@ -107,7 +118,22 @@ def harmonize(
 
 
 def load_harmonization(path: str | os.PathLike[str]) -> Harmonization:
-    """Open one that `Harmonization.save` or the group level wrote, to `apply` it."""
+    """Open one that `Harmonization.save` or the group level wrote, to `apply` it.
+
+    Parameters
+    ----------
+    path : path
+        The file. One that is damaged, or of a later format, raises `InputError`.
+
+    Examples
+    --------
+    >>> import pandas as pd, fodbids
+    >>> subjects = pd.DataFrame({"subjectID": range(20), "site": ["a", "b"] * 10})
+    >>> nodes = pd.DataFrame({"subjectID": range(20), "tractID": "AF_L", "length": range(80, 100)})
+    >>> path = fodbids.harmonize(nodes, subjects).save("harmonization.npz")
+    >>> fodbids.load_harmonization(path).apply(nodes[:1], subjects).length.round().item()
+    81.0
+    """
     return Harmonization(StoredHarmonization.load(Path(path)))
 
 

@@ -65,7 +65,13 @@ class Norm:
         return f"<Norm of {listed(self._stored.measures)} in {self.controls} controls>"
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write it as an .npz file of plain arrays, which holds nobody's id or profile."""
+        """Write it as plain arrays, which hold nobody's id or profile.
+
+        Parameters
+        ----------
+        path : path
+            The file, such as ``norm.npz``.
+        """
         self._stored.save(Path(path))
         return Path(path)
 
@@ -135,7 +141,12 @@ class Norm:
         """A norm that also serves the scanner of these controls, of whom there should be 19.
 
         They give that scanner's level and spread. A norm that was fitted with a `site` gains their
-        site, and any other is moved to their scanner. The arguments are those of `fit_norm`.
+        site, and any other is moved to their scanner.
+
+        Parameters
+        ----------
+        nodes, subjects, controls
+            As for `fit_norm`.
         """
         read = read_tables(nodes, subjects)
         sample = Sample.of(read)
@@ -218,7 +229,20 @@ def fit_norm(
 
 
 def load_norm(path: str | os.PathLike[str]) -> Norm:
-    """Open a norm that `Norm.save` or the group level wrote."""
+    """Open a norm that `Norm.save` or the group level wrote.
+
+    Parameters
+    ----------
+    path : path
+        The file. One that is damaged, or of a later format, raises `InputError`.
+
+    Examples
+    --------
+    >>> import pandas as pd, fodbids
+    >>> nodes = pd.DataFrame({"subjectID": range(20), "tractID": "AF_L", "length": range(80, 100)})
+    >>> fodbids.load_norm(fodbids.fit_norm(nodes).save("norm.npz"))
+    <Norm of length in 20 controls>
+    """
     return Norm(StoredNorm.load(Path(path)))
 
 

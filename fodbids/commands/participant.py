@@ -20,7 +20,7 @@ from fodbids.io import runs
 from fodbids.io.atomic import replacing
 from fodbids.io.derivatives import describe_derivatives, read_json_or_empty, write_text
 from fodbids.io.locks import holding
-from fodbids.io.naming import entities, log_folder, recorded_runs
+from fodbids.io.naming import RunNames, entities, log_folder, recorded_runs
 from fodbids.reports.methods.references import cited
 from fodbids.reports.methods.text import describe_model, describe_scan
 from fodbids.scheduling.jobs import beside, describe_signal, meanwhile, run_jobs
@@ -33,7 +33,10 @@ logger = logging.getLogger(__name__)
 def run_participants(settings: Settings) -> int:
     """Do what a participant-level command asks and return its exit code."""
     if settings.reports_only:
-        return _write_reports(settings, _recorded_subjects(settings), settings.nprocs)
+        subjects = _recorded_subjects(settings)
+        names = [own for who in subjects for own in recorded_runs(settings.output_dir, who)]
+        scored = _score(with_defaults(settings), names)
+        return worst([scored, _write_reports(settings, subjects, settings.nprocs)])
     plan = _plan_and_load(with_defaults(settings))
     tasks = [Task(plan, run) for run in plan.runs.used]
     for task in tasks:
@@ -42,6 +45,10 @@ def run_participants(settings: Settings) -> int:
         logger.info("Skipping %s: %s", item.path, item.reason)
     if not tasks:
         raise NothingSelected(f"{settings.bids_dir}: no diffusion run is left to process")
+    if settings.norms.wanted:
+        from fodbids.normative.person import check_norm
+
+        check_norm(plan.settings, [task.run.source for task in tasks])
     logger.info("%d run(s), %d at a time on %d thread(s)", len(tasks), plan.lanes, plan.threads)
     if settings.dry_run:
         return ExitCode.OK
@@ -61,15 +68,16 @@ def run_participants(settings: Settings) -> int:
     if corrections := [qc["Correction"] for qc in records if qc.get("Correction")]:
         _write_methods(plan, corrections)
     ended = [tasks[index].run for index in codes]
+    scored = _score(plan.settings, [tasks[index].names for index in sorted(codes)])
     report = ExitCode.OK
     if settings.report:
         subjects = sorted({run.subject for run in ended})
         report = _write_reports(settings, subjects, plan.lanes)
     if failed := [tasks[index].run.source for index, code in codes.items() if code]:
         logger.error("%d of %d run(s) failed: %s", len(failed), len(tasks), ", ".join(failed))
-    else:
+    elif not scored:
         logger.info("Finished; the outputs are in %s", settings.output_dir)
-    return worst([*codes.values(), report])
+    return worst([*codes.values(), scored, report])
 
 
 def _plan_and_load(settings: Settings) -> Plan:
@@ -116,6 +124,16 @@ def _process(plan: Plan, tasks: Sequence[Task]) -> dict[int, int]:
             if code and plan.settings.stop_on_first_crash:
                 break
     return codes
+
+
+def _score(settings: Settings, names: Sequence[RunNames]) -> ExitCode:
+    """Hold the runs against `--norm`. Without one, earlier scores stay as long as they are true."""
+    if not (settings.norms.norm or any(own.norm_scores.exists() for own in names)):
+        return ExitCode.OK
+    from fodbids.normative.person import remove_outdated, score_runs
+
+    remove_outdated(names)
+    return score_runs(settings, names)
 
 
 def _record_skipped(plan: Plan) -> None:

@@ -166,6 +166,16 @@ class RunNames:
         """One row for each node of each named bundle."""
         return self._path(f"_model-{model}_desc-profiles_stats.tsv")
 
+    @property
+    def norm_scores(self) -> Path:
+        """One row for each place and measure that was held against a norm."""
+        return self._path("_desc-norm_stats.tsv")
+
+    @property
+    def norm_page(self) -> Path:
+        """The page of those scores, beside the subject's report."""
+        return self.output_dir / f"{self.source}_norm.html"
+
     def tensor_map(self, param: str) -> Path:
         """A map of the tensor fitted to every run: `fa`, `md`, `ad`, `rd` or `v1`."""
         return self.dwimap("tensor", param)

@@ -17,7 +17,8 @@ from fodbids.group.quality import QUALITY, quality_rows
 from fodbids.group.scanning import protocols
 from fodbids.group.study.people import People, dataset_sheets
 from fodbids.group.titles import BundleTitles
-from fodbids.io.naming import RunNames, report_path
+from fodbids.io.derivatives import read_json_or_empty
+from fodbids.io.naming import RunNames, report_path, sidecar_of
 from fodbids.io.stored import StoredRun
 from fodbids.io.tsv import write_blocks
 from fodbids.normative import pages, tables
@@ -70,18 +71,17 @@ def score_runs(settings: Settings, runs: Sequence[RunNames]) -> ExitCode:
     people = _people(settings, [names.source for names in runs])
     model = scorer.norm.model or settings.models[0]
     for names in runs:
-        table = names.qc.with_name(f"{names.source}_model-{model}_zscores.tsv")
-        page = settings.output_dir / f"{names.source}_norm.html"
-        for earlier in (table, table.with_suffix(".json"), page):
-            earlier.unlink(missing_ok=True)
-        run = StoredRun(names)
+        _remove_scores(names)
+        run, page = StoredRun(names), names.norm_page
+        if run.qc.get("Status") == "skipped":
+            continue
         try:
             one = _assess(scorer, run, Scope(model), people)
         except InputError as error:
             logger.error("%s: not scored, but its derivatives are kept: %s", run.source, error)
             codes.append(exit_code_of(error))
             continue
-        write_scores(table, one, scorer)
+        write_scores(names.norm_scores, one, scorer, Model=model, Fingerprint=_keys(run, model))
         for warning in one.warnings:
             logger.warning("%s: %s", run.source, warning)
         logger.info(
@@ -92,6 +92,16 @@ def score_runs(settings: Settings, runs: Sequence[RunNames]) -> ExitCode:
             pages.write_person(page, run.source, one, scorer, BundleTitles([run], model), links)
             logger.info("%s: wrote %s", run.source, page)
     return worst(codes)
+
+
+def remove_outdated(runs: Sequence[RunNames]) -> None:
+    """Remove the scores of runs that have been measured anew since."""
+    for names in runs:
+        about = read_json_or_empty(sidecar_of(names.norm_scores))
+        now = _keys(StoredRun(names), about.get("Model", ""))
+        if any(now.get(part, key) != key for part, key in about.get("Fingerprint", {}).items()):
+            _remove_scores(names)
+            logger.warning("%s: its scores were out of date, and are removed", names.source)
 
 
 def load_scorer(settings: Settings, models: Sequence[str]) -> Scorer:
@@ -111,7 +121,7 @@ def with_run(one: Assessment, run: StoredRun, model: str) -> Assessment:
     return replace(one, notices=[*one.notices, *run_notices(run, model)])
 
 
-def write_scores(path: Path, one: Assessment, scorer: Scorer) -> None:
+def write_scores(path: Path, one: Assessment, scorer: Scorer, **facts: object) -> None:
     """Every z, with the p-values and the stretches in the sidecar."""
     write_blocks(path, [*tables.SCORES], map(tables.score_block, one.series))
     describe_table(
@@ -124,7 +134,19 @@ def write_scores(path: Path, one: Assessment, scorer: Scorer) -> None:
             {k: v for k, v in tables.stretch_row(own).items() if v == v} for own in one.stretches
         ],
         Warnings=one.warnings,
+        **facts,
     )
+
+
+def _keys(run: StoredRun, model: str) -> dict[str, str]:
+    """The digests of what made a run's measures."""
+    keys = run.qc.get("Models", {}).get(model, {}).get("Fingerprint", {})
+    return {part: key for part, key in keys.items() if part not in ("Uses", "Templates", "Anatomy")}
+
+
+def _remove_scores(names: RunNames) -> None:
+    for path in (names.norm_page, names.norm_scores, sidecar_of(names.norm_scores)):
+        path.unlink(missing_ok=True)
 
 
 def _people(settings: Settings, sources: Sequence[str]) -> People:

@@ -178,7 +178,7 @@ def _write_scores(
             if one.refusal:
                 warnings.append(f"{run.source} is not scored: {one.refusal}.")
                 continue
-            write_scores(folder / f"{run.source}_zscores.tsv", one, scorer)
+            write_scores(folder / run.names.norm_scores.name, one, scorer)
             if settings.report:
                 report = os.path.relpath(report_path(settings.output_dir, run.subject), target)
                 links = {"Scan's report": report, "All people": "index.html"}

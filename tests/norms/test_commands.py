@@ -80,7 +80,7 @@ def test_the_page_says_it_in_words_in_profiles_and_on_the_brain(normed):
 
 def test_python_gives_the_same_from_the_saved_norm_and_from_the_tables(normed):
     nodes, subjects = normed / "group/nodes.csv", normed / "group/subjects.csv"
-    theirs = table(normed / "group/norm/sub-07_zscores.tsv").query("analysis == 'profiles'")
+    theirs = table(normed / "group/norm/sub-07_desc-norm_stats.tsv").query("analysis == 'profiles'")
     fitted = fodbids.fit_norm(nodes, subjects, "age", controls="group=control")
     for norm in (fitted, fodbids.load_norm(normed / "group/norm.npz")):
         ours = norm.score(nodes, subjects).table.query("subjectID == 'sub-07'")
@@ -92,8 +92,8 @@ def test_a_new_person_needs_only_the_file(normed, tmp_path):
     asked = settings(out, shutil.copy(normed / "group/norm.npz", tmp_path), "--bundles")
     check_norm(asked, ["sub-07"])
     assert score_runs(asked, [runs[7]]) == 0
-    ours = out / "sub-07/dwi/sub-07_model-deep_zscores.tsv"
-    assert ours.read_text() == (normed / "group/norm/sub-07_zscores.tsv").read_text()
+    ours = out / "sub-07/dwi/sub-07_desc-norm_stats.tsv"
+    assert ours.read_text() == (normed / "group/norm/sub-07_desc-norm_stats.tsv").read_text()
     assert json.loads(ours.with_suffix(".json").read_text())["FocalP"] == 0.04
     assert "Another" not in text(out / "sub-07_norm.html")
 
