@@ -14,10 +14,6 @@ from fodbids.bundles.subject import Subject
 from fodbids.bundles.territory import Expected
 from fodbids.core.sphere import unit
 
-LEAST_SUPPORT = 0.46
-"""Sound bundles have about 0.65, and one in 25 has less than this. So do nine in ten made-up
-courses through white matter."""
-
 _LEAST_AGREEMENT = 0.3  # brains have about 0.5; with a wrong gradient table, or noise, 0.3 or less
 _MOST_UNSEEN = 10  # mm of a route
 _STRETCH = 11  # nodes over which a weak place is judged

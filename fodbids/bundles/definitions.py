@@ -15,6 +15,9 @@ from fodbids.spaces.sampling import pull_labels
 NODES = 100
 SPACING = 1.0
 """Millimetres between the points of a route."""
+LEAST_SUPPORT = 0.46
+"""Sound bundles have a support of about 0.65. Nine in ten made-up courses through white matter
+have less than this, or cannot be traced."""
 
 _MIRROR = np.diag([-1.0, 1, 1, 1])
 
@@ -95,6 +98,7 @@ class Definition:
     start, end : where its streamlines end. An empty region is the route's own last stretch.
     through, avoid : a streamline passes each of the first, and no part of the second.
     branches, ends : the names of its branches, and of the places of its first and last node.
+    least_support : with less support from the scan, it is doubtful.
     digest : stands for all that shapes its numbers. Only bundles that share it can be compared.
     """
 
@@ -109,6 +113,7 @@ class Definition:
     avoid: Region = ()
     branches: tuple[str, ...] = ()
     ends: tuple[str, ...] = ()
+    least_support: float = LEAST_SUPPORT
     digest: str = ""
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fodbids.bundles.checks import LEAST_SUPPORT, lost_branches, out_of_view, support
+from fodbids.bundles.checks import lost_branches, out_of_view, support
 from fodbids.bundles.damage import Damage, find_damage, in_lesion
 from fodbids.bundles.definitions import Definition
 from fodbids.bundles.streamlines import track_bundle
@@ -87,7 +87,7 @@ def _find(subject: Subject, definition: Definition, count: int, seed: int) -> Bu
         whole["length"], whole["support"] = lines.mean_length(), support(subject, expected, traced)
         lost = () if damage.stretches else lost_branches(subject, definition, traced)
 
-    status, reason = _judge(share, whole, damage)
+    status, reason = _judge(definition, share, whole, damage)
     if lost:
         clause = f"no streamlines follow the branch{'es' * (len(lost) > 1)}: {', '.join(lost)}"
         reason = "; ".join(filter(None, [reason, clause]))
@@ -96,7 +96,9 @@ def _find(subject: Subject, definition: Definition, count: int, seed: int) -> Bu
     return Bundle(definition, status, reason, *own)
 
 
-def _judge(share: float, whole: Mapping[str, float], damage: Damage) -> tuple[str, str | None]:
+def _judge(
+    definition: Definition, share: float, whole: Mapping[str, float], damage: Damage
+) -> tuple[str, str | None]:
     """The status of a bundle that has this `share` of its streamlines, and every reason for it."""
     amiss = {}
     if damage.stretches:
@@ -109,7 +111,7 @@ def _judge(share: float, whole: Mapping[str, float], damage: Damage) -> tuple[st
         )
     elif share < _THIN and not whole["out_of_view"]:
         amiss["doubtful"] = "few streamlines follow its course, so it may be absent or displaced"
-    elif share and whole["support"] < LEAST_SUPPORT:
+    elif share and whole["support"] < definition.least_support:
         amiss["doubtful"] = "the scan's fibres fit it little better than they fit a wrong course"
     if whole["out_of_view"]:
         amiss["partial"] = "cut by the field of view or the mask"

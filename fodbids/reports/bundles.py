@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fodbids.bundles.definitions import NODES
-from fodbids.bundles.files.tables import read_bundles, read_profiles
+from fodbids.bundles.files.tables import measures_of, read_bundles, read_profiles
 from fodbids.core.parallel import Workers
 from fodbids.io.derivatives import read_json_or_empty
 from fodbids.io.naming import sidecar_of
 from fodbids.io.streamline_sample import first_streamlines
-from fodbids.measures import describe
+from fodbids.measures import USER, describe
 from fodbids.reports.charts import WIDTH, Chart, round_ticks
 from fodbids.reports.images import RunImages
 from fodbids.reports.parts import Figure, attempt
@@ -23,7 +23,7 @@ from fodbids.reports.views import AXIAL, CORONAL, SAGITTAL, Panel, Plane
 from fodbids.spaces.sampling import grid_points, interpolate
 
 _STREAMLINES, _PIXELS, _HEIGHT = 300, 340, 240
-_CHARTED = ("fa", "md", "fd")
+_CHARTED = ("fa", "md", "fd", "dki_mk", "noddi_ndi", "freewater_fwf")  # and the user's maps
 _SIDES = {"L": "left", "R": "right", "": ""}
 
 
@@ -83,7 +83,8 @@ class BundleFigures:
         profiles = {_SIDES[hemi]: table[table.hemi == hemi] for hemi in names}
         charts = [
             _chart(key, {side: own[key].to_numpy() for side, own in profiles.items()}, facts)
-            for key in _CHARTED
+            for key in measures_of(table)
+            if key in _CHARTED or describe(key).source == USER
         ]
         about = [read_json_or_empty(sidecar_of(path)).get("Anatomy", "") for path in files.values()]
         caption = " ".join([*about[:1], *_amiss(facts)])
@@ -111,14 +112,18 @@ def _amiss(facts: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
 def _chart(
     measure: str, series: Mapping[str, np.ndarray], facts: Mapping[str, Mapping[str, Any]]
 ) -> Chart:
-    """Each side's profile on an axis from zero. A line stops where its profile has no value."""
-    top, step = 1.05 * np.nanmax([*series.values()], initial=1e-9), WIDTH / (NODES - 1)
+    """Each side's profile. A line stops where it has no value."""
+    finite = np.concatenate([values[np.isfinite(values)] for values in series.values()])
+    low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
+    spare = 0.05 * (high - low or abs(high) or 1)
+    low, high = low - spare if describe(measure).source == USER else 0, high + spare
+    scale, step = _HEIGHT / (high - low), WIDTH / (NODES - 1)
     lines, bands = {}, {}
     for side, values in series.items():
         known = np.isfinite(values)
         lines[side] = "".join(
             f"{'L' if node and known[node - 1] else 'M'}"
-            f"{node * step:.1f},{_HEIGHT * (1 - values[node] / top):.1f}"
+            f"{node * step:.1f},{scale * (high - values[node]):.1f}"
             for node in np.flatnonzero(known)
         )
         bands[side] = "".join(
@@ -128,7 +133,7 @@ def _chart(
         )
     start, end = next(iter(facts.values())).get("Ends", ("", ""))
     across = [(0, f"0 {start}"), (50 * step, "50"), (WIDTH, f"{end} {NODES - 1}")]
-    up = [(_HEIGHT * (1 - tick / top), f"{tick:g}") for tick in round_ticks(0, top, 5)]
+    up = [(scale * (high - tick), f"{tick:g}") for tick in round_ticks(low, high, 5)]
     if "right" in lines:  # each side keeps its colour
         lines = {"left": "", **lines}
     return Chart(describe(measure).label, across, up, lines, bands=bands, height=_HEIGHT)

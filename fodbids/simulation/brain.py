@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -23,11 +24,15 @@ _CENTRE, _FIELD_OF_VIEW = np.array([0.0, -18, 5]), np.array([156, 192, 168])  # 
 _SLOTS = 3  # fibre populations in a voxel
 _SAME_POPULATION = np.cos(np.radians(30))
 _UNNAMED = 0.3  # the amount of the fibres that run towards the cortex; a bundle's core has 1
+_THIN = 6  # mm of radius; the template, an average, has blurred thinner bundles away
 _DAMAGED_NODES = (0.4, 0.7)  # as shares of a bundle's course
 # Of white matter, grey matter and CSF.
 _B0, _T1W = np.array([1000, 1200, 2600]), np.array([800, 500, 150])
 _GREY, _FLUID, _AXIAL = 0.8e-3, 3e-3, 1.7e-3  # mm^2/s
 _RADIAL = (0.3e-3, 0.9e-3)  # of healthy fibres, and of what is left without their axons
+# At birth white matter is wetter than the cortex, so both contrasts are reversed.
+_YOUNG_B0, _YOUNG_T1W = np.array([1700, 1400, 2600]), np.array([400, 550, 150])
+_YOUNG_GREY, _YOUNG_AXIAL, _YOUNG_RADIAL = 1.15e-3, 2e-3, (1.05e-3, 1.4e-3)
 _SHELLS = np.repeat([0, 1000], [2, 32])
 _USUAL = Gradients(_SHELLS.astype(float), np.vstack([np.zeros((2, 3)), hemisphere(32)]), _SHELLS)
 
@@ -62,13 +67,19 @@ def simulate_brain(
     snr: float = 25,
     seed: int = 0,
     damage: Mapping[str, float] | None = None,
+    myelin: float = 1.0,
 ) -> Brain:
     """One person's brain, with a size, shape and pose that the `seed` draws.
 
     `template` is what the offline template's `load` gives. By default there are 32 directions at
     b=1000. `snr` is that of white matter at b=0. `damage` gives, by a bundle's name, the share of
-    its axons that are lost from node 40 to node 70.
+    its axons that are lost from node 40 to node 70. A `myelin` of 0 gives a newborn's tissue, in
+    an adult's shape.
     """
+
+    def aged(adult: ArrayLike, young: ArrayLike) -> np.ndarray:
+        return myelin * np.asarray(adult) + (1 - myelin) * np.asarray(young)
+
     rng, (images, outline, grid) = np.random.default_rng(seed), template
     shape = tuple(np.ceil(_FIELD_OF_VIEW / voxel_size).astype(int))
     affine = from_matvec(voxel_size * np.eye(3), _CENTRE - voxel_size * (np.array(shape) - 1) / 2)
@@ -87,6 +98,9 @@ def simulate_brain(
     inwards = np.stack(np.gradient(gaussian(maps[..., 0], 2.5)), -1)
     unnamed = unit(pull(inwards, grid, points) + 0.004 * field(6, 3))
     fibres, lost, amounts = _populations(points, unnamed, definitions, damage or {})
+    for one in definitions:
+        if one.routes[0].radii.max() < _THIN:
+            tissues += amounts[one.name][:, None] ** 2 * ([1, 0, 0] - tissues)
 
     sizes = np.linalg.norm(fibres, axis=-1)
     white = tissues[:, 0] + 0.15 * tissues[:, 1]
@@ -97,10 +111,12 @@ def simulate_brain(
     sizes *= (white / sizes.sum(1))[:, None]
 
     dispersion = 0.07 * np.exp(0.3 * field(5))
-    clean = _B0[0] * _fibre_signal(axes, sizes, lost, dispersion, gradients)
-    clean += _B0[1] * np.outer(0.85 * tissues[:, 1], np.exp(-gradients.bvals * _GREY))
-    clean += _B0[2] * np.outer(tissues[:, 2], np.exp(-gradients.bvals * _FLUID))
-    signal = _noisy(clean * np.exp(0.05 * field(40))[:, None], _B0[0] / snr, rng)
+    b0, radial = aged(_B0, _YOUNG_B0), np.interp(lost, (0, 1), aged(_RADIAL, _YOUNG_RADIAL))
+    axial, grey = aged(_AXIAL, _YOUNG_AXIAL), aged(_GREY, _YOUNG_GREY)
+    clean = b0[0] * _fibre_signal(axes, sizes, (axial, radial), dispersion, gradients)
+    clean += b0[1] * np.outer(0.85 * tissues[:, 1], np.exp(-gradients.bvals * grey))
+    clean += b0[2] * np.outer(tissues[:, 2], np.exp(-gradients.bvals * _FLUID))
+    signal = _noisy(clean * np.exp(0.05 * field(40))[:, None], b0[0] / snr, rng)
     strongest = np.argsort(-sizes, axis=1, kind="stable")[..., None]
     return Brain(
         Scan(signal, mask, affine, gradients),
@@ -108,7 +124,7 @@ def simulate_brain(
         tissues,
         bundles,
         points,
-        _noisy(unmask(tissues @ _T1W, mask), _T1W[0] / 40, rng),
+        _noisy(unmask(tissues @ aged(_T1W, _YOUNG_T1W), mask), _T1W[0] / 40, rng),
     )
 
 
@@ -180,18 +196,18 @@ def _join(fibres: np.ndarray, voxels: np.ndarray, new: np.ndarray) -> np.ndarray
 def _fibre_signal(
     axes: np.ndarray,
     sizes: np.ndarray,
-    lost: np.ndarray,
+    diffusivities: tuple[np.ndarray, np.ndarray],
     dispersion: np.ndarray,
     gradients: Gradients,
 ) -> np.ndarray:
     """(V, N). `dispersion` is the mean squared sine between a population's fibres and its axis."""
-    signal = np.zeros((len(axes), len(gradients.bvals)))
+    signal, (axial, radials) = np.zeros((len(axes), len(gradients.bvals))), diffusivities
     for slot in range(_SLOTS):
         some = np.flatnonzero(sizes[:, slot] > 1e-3)
         spread = dispersion[some, None]
         along = (axes[some, slot] @ gradients.directions.T) ** 2 * (1 - 1.5 * spread) + spread / 2
-        radial = np.interp(lost[some, slot, None], (0, 1), _RADIAL)
-        decay = np.exp(-gradients.bvals * (radial + (_AXIAL - radial) * along))
+        radial = radials[some, slot, None]
+        decay = np.exp(-gradients.bvals * (radial + (axial - radial) * along))
         signal[some] += sizes[some, slot, None] * decay
     return signal
 

@@ -23,13 +23,14 @@ def read(tmp_path):
 def test_the_built_in_bundles_are_mirrored_and_their_nodes_run_one_way():
     found = {one.name: one for one in read_definitions()}
     paired = ["AF", "ATR", "CG", "CST", "FAT", "IFOF", "ILF", "OR", "SLF2", "SLF3", "UF"]
+    paired += ["CGH", "FX", "ICP", "MdLF", "SCP", "STR", "VOF"]
     single = ["FMinor", "FMajor", "CCBody", "MCP"]
     assert found.keys() == {f"{tract}_{side}" for tract in paired for side in "LR"} | {*single}
     for tract in paired:
         left, right = (found[f"{tract}_{side}"].node_points for side in "LR")
         assert np.allclose(left, right * [-1, 1, 1]) and (left[:, 0] < 0).all()
         _, forwards, up = right[-1] - right[0]
-        assert up > 50 if tract in ("CST", "FAT") else forwards < -40
+        assert up > 20 if tract in ("CST", "FAT", "ICP", "SCP", "STR", "VOF") else forwards < -15
     for tract in single:
         nodes = found[tract].node_points
         assert np.allclose(nodes, nodes[::-1] * [-1, 1, 1], atol=1e-6) and nodes[0, 0] < 0
@@ -117,6 +118,7 @@ def test_a_file_is_read_as_windows_saves_it(read, encoding):
         (f'[A]\n{COURSE}end = "C:\\Users\\end.nii"', "Windows path"),
         (f'[A]\n{COURSE}end = "rois\\tip.nii"', "Windows path"),
         (f'include = "all"\n[A]\n{COURSE}', "include can only be"),
+        (f"[A]\n{COURSE}least_support = 46", "from 0 to 1"),
     ],
 )
 def test_a_faulty_file_is_refused_with_its_name_and_the_cause(read, text, message):
@@ -126,9 +128,9 @@ def test_a_faulty_file_is_refused_with_its_name_and_the_cause(read, text, messag
 
 def test_the_manuals_example_is_read(read):
     manual = (Path(__file__).parents[2] / "docs/bundles.md").read_text()
-    assert [one.name for one in read(manual.split("```toml")[1].split("```")[0])] == [
-        "SCP_L",
-        "SCP_R",
+    assert [one.name for one in read(manual.split("```toml")[1].split("```")[0])][-2:] == [
+        "CBT_L",
+        "CBT_R",
     ]
 
 

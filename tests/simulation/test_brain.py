@@ -34,3 +34,10 @@ def test_damage_lowers_fa_in_one_bundle_only(brain, make_brain):
 def test_each_seed_is_another_person(brain, make_brain):
     other = make_brain(seed=1)
     assert 0.03 < np.mean(other.scan.mask != brain.scan.mask) < 0.2
+
+
+def test_unmyelinated_tissue_is_less_anisotropic_and_reverses_the_contrast(brain, make_brain):
+    young, (white, grey, _) = make_brain(myelin=0), brain.tissues.T > 0.9
+    assert 0.15 < np.median(fa(young)[white]) < 0.3 < np.median(fa(brain)[white])
+    assert young.scan.b0[white].mean() > young.scan.b0[grey].mean()
+    assert brain.scan.b0[white].mean() < brain.scan.b0[grey].mean()

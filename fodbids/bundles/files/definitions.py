@@ -14,7 +14,16 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
-from fodbids.bundles.definitions import NODES, Box, Definition, Mask, Region, mirrored, routes_of
+from fodbids.bundles.definitions import (
+    LEAST_SUPPORT,
+    NODES,
+    Box,
+    Definition,
+    Mask,
+    Region,
+    mirrored,
+    routes_of,
+)
 from fodbids.errors import InputError
 from fodbids.io.images import load_image
 from fodbids.io.toml import read_toml
@@ -22,7 +31,7 @@ from fodbids.io.toml import read_toml
 BUILT_IN = Path(__file__).parents[2] / "data" / "bundles.toml"
 
 _KEYS = (
-    *("title", "anatomy", "ends"),
+    *("title", "anatomy", "ends", "least_support"),
     *("midline", "course", "branches", "start", "end", "through", "avoid"),
 )
 _TEMPLATE_BOUNDS = np.array([[-80, -115, -75], [80, 85, 90]])  # a little beyond its brain
@@ -161,6 +170,8 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
         raise InputError(f"has the key {unknown[0]!r}; the keys are {', '.join(_KEYS)}")
     if not isinstance(midline := entry.get("midline", False), bool):
         raise InputError("midline must be true or false")
+    if not (_numbers([least := entry.get("least_support", LEAST_SUPPORT)], 1) and 0 <= least <= 1):
+        raise InputError("least_support must be a number from 0 to 1")
     course = _polyline("course", entry.get("course"))
     branches = {name: _polyline("each branch", way) for name, way in _branches(entry).items()}
     start, end, avoid = (regions.read(k, entry.get(k, [])) for k in ("start", "end", "avoid"))
@@ -176,6 +187,7 @@ def _both_sides(tract: str, entry: Any, regions: _Regions) -> list[Definition]:
         avoid=avoid,
         through=tuple(regions.read("through", r) for r in _list(entry, "through", _MOST_THROUGH)),
         branches=tuple(branches),
+        least_support=least,
     )
     meaning = [midline, course, [*branches.values()], one.start, one.end, one.through, one.avoid]
     one = replace(one, ends=_ends(entry, one.node_points), digest=_digest(meaning))
