@@ -134,10 +134,10 @@ def main() -> None:
             brains.append(figures(seed, Path(folder), options))
     for name in brains[0]:
         values = np.concatenate([one[name] for one in brains])
-        spread = f"median {np.median(values * 1.0):.2f}, least {values.min():.2f}"
-        print(
-            f"{name}: {f'{values.mean():.0%}' if values.dtype == bool else spread}, of {len(values)}"
-        )
+        if values.dtype == bool:
+            print(f"{name}: {values.mean():.0%} of {len(values)}")
+        else:
+            print(f"{name}: median {np.median(values):.2f}, least {values.min():.2f}")
 
 
 if __name__ == "__main__":

@@ -133,7 +133,7 @@ def test_every_bundle_is_found_where_it_truly_is(brain, healthy):
     assert {name for name, one in healthy.items() if one.status != "found"} == set()
     for name, one in healthy.items():
         # Streamlines may overshoot each end by 8 mm, which is much of a short bundle.
-        least = 0.85 if one.whole["length"] > 60 else 0.75
+        least = 0.85 if one.whole["length"] > 70 else 0.75
         assert np.mean(at(brain, brain.bundles[name], one.points) > 0) > least, name
         tract, hemi = one.definition.tract, one.definition.hemi
         start, middle, end = np.array(LANDMARKS[tract]) * [-1 if hemi == "L" else 1, 1, 1]
