@@ -84,7 +84,7 @@ def run_group(settings: Settings) -> int:
     spaces = _select_spaces(settings, runs, models)
     with exiting_with(ExitCode.USAGE):
         plugin = read_plugin(settings.plugin_file) if settings.plugin_file else Plugin()
-    logger.info("%d run(s); comparing %s against %s", len(runs), ", ".join(models), reference)
+    logger.info("%d run(s) of %s; the reference is %s", len(runs), ", ".join(models), reference)
     quality = quality_rows(every)
     people, unread = read_people(settings, every)
     cohort = make_cohort(every, quality, people, _scope(settings, runs, models, spaces), excluded)

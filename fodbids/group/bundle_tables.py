@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fodbids.bundles.files.tables import is_whole, read_bundles, read_profiles
+from fodbids.bundles.files.tables import METHOD, is_whole, read_bundles, read_profiles
 from fodbids.core.statistics import outlier_scores
 from fodbids.errors import InputError
 from fodbids.group.columns import RESCANNED, Row, columns_of, describe_table, write_table
@@ -32,6 +32,10 @@ _JUDGED = ("volume", "length", "fa", "md")
 _OUTLYING = 5  # robust standard deviations; a run has a hundred chances to pass the usual 3.5
 _OTHER_METHOD = "bundles traced by another version of the method than most scans'"
 _OTHER_DEFINITION = "other definitions than most scans'"
+_OLD_METHOD = (
+    "They are those of version 0.3, which measured along whichever streamlines it traced, so "
+    "damage can look milder than it is. Run the participant level again."
+)
 _RUN_AGAIN = "Run the participant level again, with one version and the same flags for everyone."
 
 
@@ -121,6 +125,8 @@ class BundleTables:
         for model, count in Counter(e.model for e in self._entries if not e.normalised).items():
             text = f"Fibre density of {model} is not normalised in {count} run(s), so it is"
             notices.append(Notice("Bundles", f"{text} left out of their plots and tests."))
+        if any(e.method < METHOD for model in {*whole.model} for e in self._pooled(model)):
+            notices.append(Notice("Bundles", _OLD_METHOD))
         return describe_table(path, columns) + files, notices
 
     def profiles(self, model: str) -> Gathered:

@@ -70,7 +70,7 @@ def combined(by_analysis: Mapping[str, Iterable[Omission]]) -> list[Omission]:
         for one in dict.fromkeys(omissions):
             names[one].append(name)
     return [
-        replace(one, of=f"the {' and '.join(own)}" + f" of {one.of}" * bool(one.of))
+        replace(one, of=f"the tests of {one.of} in " * bool(one.of) + f"the {' and '.join(own)}")
         for one, own in names.items()
     ]
 

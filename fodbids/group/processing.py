@@ -10,6 +10,14 @@ from fodbids.statistics.variables import listed
 
 _VERSION, _UNRECORDED = "fodbids version", "0.3 or earlier"
 _MOST_KINDS = 5
+_OF_THE_PROTOCOL = ("the tensor's b-values", "Shells of ")  # which no processing makes alike
+_PROCESS_ALIKE = (
+    "That alone can give findings. Process them alike, or leave some out with --exclude."
+)
+_ONE_PROTOCOL = (
+    "Diffusivities fall as b rises, and the fit's other measures change too. Compare people only "
+    "within one protocol, as --site shells does."
+)
 
 
 def processing(run: StoredRun, model: str, parts: Collection[str] = ()) -> dict[str, Any]:
@@ -39,10 +47,8 @@ def unlike_processing(
             ordered = sorted(kinds.items(), key=lambda kind: len(kind[1]))
             each = [f"{value} in {listed(own)}" for value, own in ordered[:-1][:_MOST_KINDS]]
             each += [f"{ordered[-1][0]} in {listed(ordered[-1][1], 3)}"]
-            text = (
-                f"Runs of {model} are pooled that differ in {name}: {'; '.join(each)}. That alone "
-                "can give findings. Process them alike, or leave some out with --exclude."
-            )
+            advice = _ONE_PROTOCOL if name.startswith(_OF_THE_PROTOCOL) else _PROCESS_ALIKE
+            text = f"Runs of {model} are pooled that differ in {name}: {'; '.join(each)}. {advice}"
             yield Notice("Processing", text, grave=True)
 
 

@@ -110,8 +110,8 @@ def test_fewer_bundles_and_other_definitions_cost_only_those_bundles(out, runs):
         rewrite(path, lambda t: t[t.tract == "CST"])
     assert group(out, *FA) == 0
     assert subjects(out) == subjects(out, "bundles") == {"CSTL": 12, "CSTR": 11, "MCP": 11}
-    assert "of MCP for having been processed without" in line(out, "sub-04")
-    assert "of CST_R for other definitions than most scans' (sub-05)" in methods(out)
+    assert "tests of MCP in the profiles and bundles for having been" in line(out, "sub-04")
+    assert "of CST_R in the profiles and bundles for other definitions" in methods(out)
     again = fodbids.compare(
         out / "group/profiles.tsv",
         out / "group/subjects.csv",
@@ -127,6 +127,7 @@ def test_fewer_bundles_and_other_definitions_cost_only_those_bundles(out, runs):
 def test_runs_that_were_processed_otherwise_are_named(out, runs):
     for number, run in runs.items():
         fit = {"fodbids version": "0.4.0", "weights": "old" if number == 2 else "new"}
+        fit["the tensor's b-values"] = [2000 if number == 4 else 1000]
         parts = {"Fit": fit, "Bundles": {"--sloppy": number == 3}, "Regions": {"atlas A": number}}
         if number != 12:
             amend(run, *MODEL, Provenance=parts)
@@ -137,10 +138,14 @@ def test_runs_that_were_processed_otherwise_are_named(out, runs):
         "weights: old in sub-02;",
         "--sloppy: yes in sub-03;",
         "0.3 or earlier in sub-12;",
+        "b-values: 2000 in sub-04; 1000 in sub-01, sub-02, sub-03 and 7 more. Diffusivities fall",
     ):
         assert part in said and warnings(out).count(part) == 1
     assert "atlas A" not in said and "atlas A" in warnings(out)
     assert {*subjects(out).values()} == {11} and "another version of the method" in said
+    assert "those of version 0.3" not in warnings(out)
+    assert group(out, "--participant-label", "12") == 0
+    assert "those of version 0.3" in warnings(out)
 
 
 def test_whatever_measures_the_runs_have_are_gathered_and_tested(out):
@@ -154,7 +159,6 @@ def test_whatever_measures_the_runs_have_are_gathered_and_tested(out):
         tables = (run.profile_table("deep"), run.bundle_table("deep"), atlas.stats("deep"))
         for path in tables if number != 2 else ():
             rewrite(path, t1=rng.normal(1 + ill, 0.01))
-        rewrite(tables[1], lesion_load=rng.random() if ill else np.nan)
         write_matrix(
             weighted := atlas.matrix("deep", "det", "weighted"),
             np.full((3, 3), rng.normal(5 - ill, 0.01)),
@@ -178,11 +182,31 @@ def test_whatever_measures_the_runs_have_are_gathered_and_tested(out):
     for name, measure in expected.items():
         assert {*np.ravel(significant(results(out), name, "measure"))} == {measure}
     assert "having no values" in line(out, "sub-02")
-    assert "for want of values: noddi_odi" in warnings(out)
+    assert "have values that differ: noddi_odi" in warnings(out)
     for name in ("profiles", "bundles", "regions"):
         assert table(out / f"group/{name}.tsv").groupby("source").t1.count().gt(0).sum() == 11
         assert "t1" in json.loads((out / f"group/{name}.json").read_text())
     assert next(out.glob("group/stat-mean*weighted*.tsv"))
+
+
+def test_lesions_are_tested_in_those_who_have_a_mask(out, runs):
+    for number in PATIENTS:
+        load = (30 + 7 * number % 11) / 100 + number % 2 / 1000  # follows the age
+        rewrite(runs[number].bundle_table("deep"), lesion_load=[load, 0, 0], out_of_view=0)
+        rewrite(runs[number].bundle_table("deep"), status=["interrupted", "missing", "found"])
+        rewrite(runs[number].profile_table("deep"), lesion=load * (np.arange(60) == 9))
+    assert group(out, "--formula", "age", "--measures", "lesion", "lesion_load") == 0
+    folder = results(out, "age")
+    assert significant(folder, "bundles", "measure", "hemi", "n") == [["lesion_load", "L", 6]]
+    assert significant(folder, "profiles", "node", "n") == [[9, 6]]
+    assert (
+        "lesion load covered 3 whole bundles in 6 subjects" in (folder / "methods.txt").read_text()
+    )
+    assert group(out, *FA, "lesion_load") == 0
+    assert "have values that differ: lesion_load" in warnings(out)
+    assert "The tests of FA covered 3 whole bundles in 12 subjects" in methods(out)
+    assert group(out, "--formula", "group", "--analyses", "bundles") == 0
+    assert "only if --measures names them: lesion_load" in warnings(out)
 
 
 def test_excluded_scans_are_named_in_the_methods_and_the_quality_table(out, runs):

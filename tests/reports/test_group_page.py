@@ -76,9 +76,9 @@ def test_findings_of_every_analysis_are_said_and_drawn(tab):
 
 def test_comparisons_are_titled_and_the_one_shown_is_marked(tab):
     assert [text.strip() for text in each(tab, "#comparisons td.text", "e.innerText")] == [
-        "age: FA, MD of bundles",
-        "group (group + age): all measures of profiles, bundles, regions, edges, maps "
-        "shown on this page",
+        "age: FA, MD in bundles --permutations 200",
+        "group (group + age): all measures in profiles, bundles, regions, edges and maps "
+        "--permutations 200 --smoothing 2 shown on this page",
     ]
 
 

@@ -13,6 +13,7 @@ from fodbids.group.bundle_tables import NODE_LABELS, WHOLE_LABELS, BundleTables
 from fodbids.group.measurements import bundle_names
 from fodbids.group.omissions import Gathered
 from fodbids.group.runs import header_of
+from fodbids.group.study.methods import joined
 from fodbids.group.titles import BundleTitles
 from fodbids.io.stored import StoredRun
 from fodbids.io.templates import OFFLINE_SPACE
@@ -43,7 +44,7 @@ class OfBundles(Kind):
             else self.titles.title(name)
             for name in names
         )
-        return [f"The bundles were the {', the '.join(titles)}."]
+        return [f"The bundles were {joined([f'the {title}' for title in titles])}."]
 
     @cached_property
     def titles(self) -> BundleTitles:

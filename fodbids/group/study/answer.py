@@ -23,13 +23,14 @@ from fodbids.group.study.checks import doubts
 from fodbids.group.study.findings import Finding, list_findings
 from fodbids.group.study.fixels import write_fixels
 from fodbids.group.study.folder import SUMMARY
-from fodbids.group.study.methods import methods_text
+from fodbids.group.study.methods import joined, methods_text, subjects_tested
 from fodbids.group.study.plan import FIXELS, Study
 from fodbids.io.derivatives import write_json, write_text
 from fodbids.io.tsv import tsv_text, write_tsv
 from fodbids.measures import describe
 from fodbids.notices import Notice
 from fodbids.settings import Settings
+from fodbids.statistics.settings import StatisticsSettings
 from fodbids.statistics.variables import listed
 
 logger = logging.getLogger(__name__)
@@ -48,6 +49,11 @@ class Result:
     analysis: Analysis
     findings: list[Finding]
     count: int
+
+    @property
+    def subjects(self) -> int:
+        """The most that are in any of its tests."""
+        return max(subjects_tested(self.analysis).values())
 
 
 @dataclass
@@ -105,7 +111,13 @@ def _test(
     folder: Path,
 ) -> None:
     study, asked, kind = answer.study, settings.statistics, answer.study.kinds[name]
-    data = data.only(asked.measures or _usual_measures(data))
+    data = data.only(asked.measures)
+    if not asked.measures and (waiting := _lesions_of_some(data)):
+        text = (
+            "Not every scan has a lesion mask, so its measures are tested only if --measures names"
+        )
+        answer.notices.append(Notice(name.capitalize(), f"{text} them: {listed(waiting)}."))
+        data = data.only([measure for measure in data.measures if measure not in waiting])
     if not data.measures:
         answer.notices.append(Notice(name.capitalize(), "Has no values of the measures."))
         return
@@ -143,19 +155,19 @@ def _test(
         logger.info("%s", finding.sentence)
 
 
-def _usual_measures(data: Measurements) -> list[str]:
-    """All, but those of lesions only if every scan has a mask: sound controls have none."""
+def _lesions_of_some(data: Measurements) -> list[str]:
+    """The measures of lesions, unless every scan has them: sound controls have no mask."""
     shared = np.isfinite(data.values).any(2).all(0)
     each = zip(data.measures, shared, strict=True)
-    return [name for name, in_all in each if in_all or describe(name).source != "lesion"]
+    return [name for name, in_all in each if not in_all and describe(name).source == "lesion"]
 
 
 def _gaps(data: Measurements) -> Iterator[Omission]:
     """The scans that have no value at all of a measure."""
     for source, values in zip(data.sources, data.values, strict=True):
         if absent := [*compress(data.measures, np.isnan(values).all(1))]:
-            some = listed(absent) if len(absent) < len(data.measures) else ""
-            yield Omission(source, "having no values", some)
+            some = [describe(name).title for name in absent] * (absent != data.measures)
+            yield Omission(source, "having no values", listed(some))
 
 
 def _describe(answer: Answer, question: Question, settings: Settings, folder: Path) -> None:
@@ -171,31 +183,49 @@ def _describe(answer: Answer, question: Question, settings: Settings, folder: Pa
     ]
     answer.methods = " ".join(dict.fromkeys(sentences))
     write_text(folder / "methods.txt", answer.methods + "\n")
-    measures = [*dict.fromkeys(m for own in results.values() for m in own.analysis.data.measures)]
+    measures = [
+        *dict.fromkeys(m for own in results.values() for m in subjects_tested(own.analysis))
+    ]
     if absent := [name for name in asked.measures if name not in measures]:
-        answer.notices.append(
-            Notice("Measures", f"Not tested, for want of values: {listed(absent)}.")
-        )
+        text = f"Not tested, as too few subjects have values that differ: {listed(absent)}."
+        answer.notices.append(Notice("Measures", text, grave=True))
     titles = [describe(name).title for name in measures] if asked.measures else ["all measures"]
     test, formula = question.formula.test, question.formula.text
     term = test if test == formula else f"{test} ({formula})"
-    answer.title = f"{term}: {listed(titles, 5)} of {', '.join(results)}"
-    options = {
+    answer.title = f"{term}: {listed(titles, 5)} in {joined([*results])}"
+    summary = {
+        "Title": answer.title,
+        "Date": date.today().isoformat(),
+        "Model": cohort.scope.model,
+        "Subjects": max(result.subjects for result in results.values()),
+        "Options": " ".join(_options(settings)),
+        "Count": sum(result.count for result in results.values()),
+        "Findings": [one.sentence for own in results.values() for one in own.findings[: own.count]],
+    }
+    write_json(folder / SUMMARY, summary)
+
+
+def _options(settings: Settings) -> Iterator[str]:
+    """The flags that tell apart comparisons of one title."""
+    asked = settings.statistics
+    several = {
         "--exclude": settings.exclude,
         "--participant-label": settings.participants,
         "--session-label": settings.sessions,
         "--reference-level": asked.references,
     }
-    summary = {
-        "Title": answer.title,
-        "Date": date.today().isoformat(),
-        "Model": cohort.scope.model,
-        "Subjects": max(result.analysis.subjects for result in results.values()),
-        "Options": " ".join(f"{flag} {listed(own, 4)}" for flag, own in options.items() if own),
-        "Count": sum(result.count for result in results.values()),
-        "Findings": [one.sentence for own in results.values() for one in own.findings[: own.count]],
+    single = {
+        "--site": asked.site,
+        "--family": asked.family,
+        "--participants": asked.table and asked.table.name,
+        "--permutations": asked.permutations,
+        "--smoothing": asked.smoothing != StatisticsSettings.smoothing and f"{asked.smoothing:g}",
+        "--random-seed": settings.seed,
     }
-    write_json(folder / SUMMARY, summary)
+    yield from (f"{flag} {listed(own, 4)}" for flag, own in several.items() if own)
+    yield from (f"{flag} {own}" for flag, own in single.items() if own)
+    if asked.multiscale:
+        yield "--multiscale"
 
 
 def _without_variables(question: Question) -> Iterator[Omission]:

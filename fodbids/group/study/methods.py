@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from fodbids import __version__
+from fodbids.group.analyses.registry import ANALYSES
 from fodbids.group.study.analysis import Analysis
+from fodbids.measures import describe
 from fodbids.statistics.design import Model
 from fodbids.statistics.scales import SCALES
 
@@ -23,9 +27,9 @@ def methods_text(analyses: Sequence[Analysis], model: str = "") -> str:
     """What was done, for a paper."""
     first = analyses[0].model
     sentences = [*_model(first), *_dependence(first, analyses[0].subjects)]
-    if model and any("fd" in analysis.data.measures for analysis in analyses):
+    if model and any("fd" in subjects_tested(analysis) for analysis in analyses):
         sentences.append(
-            f"Fibre density (fd) came from the model {model}. It was divided by a bias field, and "
+            f"Fibre density came from the model {model}. It was divided by a bias field, and "
             "scaled to the brightness of grey matter."
         )
     if not first.designs[0].related and any(each.inference.guarded for each in analyses):
@@ -33,7 +37,12 @@ def methods_text(analyses: Sequence[Analysis], model: str = "") -> str:
             "Where a test's groups differed in size or its subjects in variance, it was repeated "
             f"with {SANDWICH}, and the greater p-value and wider interval were kept."
         )
-    sentences += [PROCEDURE, *map(_analysis, analyses)]
+    sentences += [PROCEDURE, *(text for each in analyses for text in _analysis(each))]
+    if any(each.inference.shuffled and each.inference.flipped for each in analyses):
+        sentences.append(
+            "Of the p-values from permutations and from sign flips the greater was kept, to allow "
+            "for unequal variances."
+        )
     if len(first.designs) > 1:
         sentences.append("Bonferroni's method allowed for the several changes that were tested.")
     if len(first.designs[0].contrasts) > 1:
@@ -56,12 +65,12 @@ def _model(model: Model) -> Iterator[str]:
         for name, own in codings.items()
         if own.levels and name != formula.site
     ]:
-        yield f"The reference level was {_joined(references)}."
+        yield f"The reference level was {joined(references)}."
     if raised := dict.fromkeys(own.variable for own in codings.values() if own.power > 1):
-        yield f"Powers were taken of {_joined([*raised])} less the sample's mean."
+        yield f"Powers were taken of {joined([*raised])} less the sample's mean."
     for own in codings.values():
         if knots := [f"{knot:.3g}" for knot in own.knots]:
-            yield f"The spline of {own.variable} was natural cubic, with knots at {_joined(knots)}."
+            yield f"The spline of {own.variable} was natural cubic, with knots at {joined(knots)}."
 
 
 def _dependence(model: Model, subjects: int) -> Iterator[str]:
@@ -86,24 +95,34 @@ def _dependence(model: Model, subjects: int) -> Iterator[str]:
         )
 
 
-def _analysis(analysis: Analysis) -> str:
-    found = analysis.inference
+def _analysis(analysis: Analysis) -> Iterator[str]:
+    found, counts = analysis.inference, subjects_tested(analysis)
     drawn = ["permutations"] * found.shuffled + ["sign flips"] * found.flipped
-    text = (
-        f"The analysis of {analysis.name} had {analysis.subjects:,} subjects and "
-        f"{analysis.family}, with {analysis.permutations:,} {' and as many '.join(drawn)}."
+    yield (
+        f"The tests of {joined([describe(name).title for name in counts])} covered "
+        f"{len(analysis.data.places):,} {ANALYSES[analysis.name].places} in "
+        f"{max(counts.values()):,} subjects, with {analysis.permutations:,} "
+        f"{' and as many '.join(drawn)}."
     )
-    if len(drawn) > 1:
-        text += " The greater of their two p-values was kept, to allow for unequal variances."
     if analysis.multiscale:
-        widths = _joined([f"{100 * scale:g}" for scale in SCALES[1:-1]])
-        text += (
-            f" The profiles were tested unsmoothed, smoothed with a FWHM of {widths} % of the "
+        widths = joined([f"{100 * scale:g}" for scale in SCALES[1:-1]])
+        yield (
+            f"The profiles were tested unsmoothed, smoothed with a FWHM of {widths} % of the "
             "tract, and as the tract's mean, all in one family. Each node is reported at its "
             "strongest scale, for whose choice Bonferroni's method adjusted its p and interval."
         )
-    return text
 
 
-def _joined(words: Sequence[str]) -> str:
+def subjects_tested(analysis: Analysis) -> dict[str, int]:
+    """The most subjects in any test of each measure. One that had no test is left out."""
+    measures = analysis.data.measures
+    each = [
+        np.where(np.isnan(e.columns["p"]), 0, e.columns["n"]) for e in analysis.inference.effects
+    ]
+    most = np.max(each, 0).reshape(len(measures), -1).max(1)
+    return {name: int(count) for name, count in zip(measures, most, strict=True) if count}
+
+
+def joined(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
