@@ -101,7 +101,7 @@ MEASURES: dict[str, Measure] = {
     ),
     **_rows(
         "lesion",
-        ("lesion", "share in the lesion", "Share that lies in the lesion mask"),
+        ("lesion", "lesion share", "Share that lies in the lesion mask"),
         ("lesion_load", "lesion load", "Share of the expected streamlines that the lesion cuts"),
     ),
     **_rows(
