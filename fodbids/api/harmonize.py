@@ -82,8 +82,8 @@ def harmonize(
         The variable that names each scan's site or scanner.
     formula : str, optional
         The effects to keep, such as ``"group + age + sex"``.
-    controls : str or mapping, optional
-        Learn from these people alone, as in ``"group=control"``, and harmonise everyone.
+    controls : str, mapping or sequence, optional
+        Learn from these people alone, named as for `fit_norm`, and harmonise everyone.
     measures : str or sequence of str, optional
         The columns to harmonise, by default all with numbers that `subjects` does not have too.
 
@@ -108,7 +108,7 @@ def harmonize(
     """
     read = read_tables(nodes, subjects, measures)
     sample = Sample.of(read)
-    marked, ignored, warnings = read_controls(sample, controls, True)
+    marked, ignored, warnings = read_controls(sample, controls, subjects)
     stored, more = learn(sample, site, formula, marked, ignored)
     done = stored.apply(sample, marked)
     found = told([*read.warnings, *warnings, *more, *done.warnings])

@@ -150,7 +150,7 @@ class Norm:
         """
         read = read_tables(nodes, subjects)
         sample = Sample.of(read)
-        marked, _, warnings = read_controls(sample, controls, subjects is not None)
+        marked, _, warnings = read_controls(sample, controls, subjects)
         joined, more = norm.join(self._stored, sample, marked)
         return Norm(joined, [*read.warnings, *warnings, *more])
 
@@ -174,9 +174,9 @@ def fit_norm(
         A long table of profiles, bundles or regions, and the people's variables, as for `compare`.
     formula : str, optional
         What to allow for, such as ``"age + sex"`` or ``"spline(age) + sex"``.
-    controls : str or mapping, optional
-        Who they are, as ``"group=control"`` or ``{"group": "control"}``. By default they are all
-        whom `subjects` lists. It takes 19 for a p of 0.05.
+    controls : str, mapping or sequence, optional
+        Who they are: ``"group=control"``, ``{"group": "control"}``, their ids, or a mask of the
+        rows of `subjects`. By default they are all whom it lists. It takes 19 for a p of 0.05.
     site : str, optional
         The variable that names each scan's site. Each gets its own level and spread.
     bundles : str or sequence of str, optional
@@ -215,7 +215,7 @@ def fit_norm(
     """
     read = read_tables(nodes, subjects, measures)
     sample = Sample.of(read)
-    marked, ignored, warnings = read_controls(sample, controls, subjects is not None)
+    marked, ignored, warnings = read_controls(sample, controls, subjects)
     stored, more = norm.fit(
         sample,
         marked,

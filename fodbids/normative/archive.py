@@ -1,4 +1,7 @@
-"""A versioned .npz of plain arrays. The one called `about` is JSON text that describes the rest."""
+"""A versioned .npz of plain arrays. The one called `about` is JSON text that describes the rest.
+
+Keys are the names of dataclasses' fields, so those names are part of the format.
+"""
 
 import json
 import zipfile
@@ -17,7 +20,8 @@ from fodbids.io.atomic import replacing
 
 Arrays = Mapping[str, np.ndarray]
 _VERSION = 1
-_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile, zlib.error)
+_BAD_ARCHIVE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_BAD_CONTENT = (ValueError, LookupError, TypeError)
 
 
 def write_archive(path: Path, kind: str, about: Mapping[str, Any], arrays: Arrays) -> None:
@@ -35,6 +39,8 @@ def reading_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], Arr
         raise InputError(f"{path}: there is no such file")
     try:
         with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as arrays:
+            if arrays.zip is None or arrays.zip.testzip():
+                raise zipfile.BadZipFile("a checksum is wrong")
             about = json.loads(str(arrays["about"]))
             if about["Format"] != f"fodbids {kind}":
                 raise InputError(f"{path}: is a {about['Format']}, and not a {kind}")
@@ -46,7 +52,9 @@ def reading_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], Arr
             yield about, arrays
     except InputError:
         raise
-    except _DAMAGE as error:
+    except PermissionError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    except (*_BAD_ARCHIVE, *_BAD_CONTENT) as error:
         raise InputError(f"{path}: is not a {kind} that fodbids saved, or is damaged") from error
 
 

@@ -7,6 +7,9 @@ from fodbids.group.scanning import unlike
 from fodbids.normative.sample import Facts
 from fodbids.statistics.variables import listed
 
+VOLUMES = "the number of weighted volumes"
+_SAME_VOLUMES = 1.25  # a scan may have lost a few
+
 
 def distinct(facts: Iterable[Facts]) -> list[Facts]:
     """Each set of facts once, in an order that tells nothing of the people's."""
@@ -16,7 +19,7 @@ def distinct(facts: Iterable[Facts]) -> list[Facts]:
 
 def is_among(own: Facts, known: Sequence[Facts]) -> bool:
     """Whether a scan was made as one of the known was."""
-    return any(not unlike(own, other) for other in known)
+    return any(not _differences(own, other) for other in known)
 
 
 def departures(own: Facts, known: Sequence[Facts]) -> Iterator[str]:
@@ -31,4 +34,12 @@ def departures(own: Facts, known: Sequence[Facts]) -> Iterator[str]:
 def mixed(known: Sequence[Facts]) -> list[str]:
     """The names of the facts in which some of the known differ from others."""
     firsts = {name: value for own in reversed(known) for name, value in own.items()}
-    return [*dict.fromkeys(name for own in known for name in unlike(own, firsts))]
+    return [*dict.fromkeys(name for own in known for name in _differences(own, firsts))]
+
+
+def _differences(own: Facts, other: Facts) -> list[str]:
+    return [
+        name
+        for name in unlike(own, other)
+        if name != VOLUMES or not 1 / _SAME_VOLUMES <= own[name] / other[name] <= _SAME_VOLUMES
+    ]

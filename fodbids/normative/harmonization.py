@@ -131,7 +131,7 @@ def learn(
         for place, label in enumerate(sites.levels)
         if (measured & (sites.values == place)).any()
     }
-    _require_sites(site, sizes, bool(ignored))
+    _require_sites(site, sizes, not marked[measured].all())
     population, scans, warnings = learn_population(sample, marked, formula, site, ignored=ignored)
     placed = population.place(sample)
     for name, own in sample.groups(scans, [*population.levels, *population.ranges, site]).items():

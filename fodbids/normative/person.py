@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fodbids.bundles.files.definitions import select_bundles
 from fodbids.errors import InputError
 from fodbids.exit_codes import ExitCode, exit_code_of, worst
 from fodbids.group.analyses.contract import Scope
@@ -27,6 +28,7 @@ from fodbids.normative.runs import gather, run_notices, sample_of
 from fodbids.normative.sample import Facts, Sample
 from fodbids.normative.scoring import Assessment, Scorer
 from fodbids.settings import Settings
+from fodbids.statistics.variables import folded, listed
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +40,8 @@ def check_norm(settings: Settings, sources: Sequence[str]) -> None:
         logger.warning("--controls and harmonisation belong to the group level, and are not used")
     if not asked.norm:
         return
-    norm = load_scorer(settings, settings.models).norm
+    scorer = load_scorer(settings, settings.models)
+    norm = scorer.norm
     makes = {
         "regions": settings.atlases,
         **dict.fromkeys(("profiles", "bundles"), settings.finds_bundles),
@@ -46,6 +49,13 @@ def check_norm(settings: Settings, sources: Sequence[str]) -> None:
     if not any(makes[kind] for kind in norm.places):
         flag = "--atlases" if [*norm.places] == ["regions"] else "--bundles"
         raise InputError(f"{asked.norm}: is a norm of {' and '.join(norm.places)}; add {flag}")
+    if settings.bundles and not (settings.atlases and "regions" in norm.places):
+        traced = select_bundles(settings.bundles, settings.bundle_definitions).names
+        sought = {n for kind, own in norm.places.items() for n in own.names[scorer.places[kind]]}
+        if not {*map(folded, sought)} & {*map(folded, traced)}:
+            raise InputError(
+                f"{asked.norm}: looks in {listed(sorted(map(str, sought)))}; add one to --bundles"
+            )
     people, population = _people(settings, sources), norm.population
     own = {"motion", *QUALITY, *protocols([])}  # which a run has only once it is processed
     needed = [*population.levels, *population.ranges, population.site]

@@ -77,7 +77,7 @@ class Population:
         variables = {name: sample.variable(name, tuple(own)) for name, own in self.levels.items()}
         variables |= {name: sample.variable(name, ()) for name in self.ranges}
         site = self.read_sites(sample)
-        for scan, text, refused in self._faults(variables, site):
+        for scan, text, refused in self._faults(sample, variables, site):
             if refused:
                 refusals[scan] = refusals[scan] or text
             else:
@@ -130,7 +130,7 @@ class Population:
                 )
 
     def _faults(
-        self, variables: Mapping[str, Variable], site: Variable
+        self, sample: Sample, variables: Mapping[str, Variable], site: Variable
     ) -> Iterator[tuple[int, str, bool]]:
         """A scan, a sentence about it, and whether that rules it out."""
         for name, own in {**variables, self.site or "": site}.items():
@@ -141,7 +141,9 @@ class Population:
             text = (
                 f"{self.site} is {level}, which is not one of those learned ({listed(self.sites)})"
             )
-            yield scan, f"{text}; a new one joins a norm through its own controls", True
+            known = [own for each in self.acquisitions for own in each if self.by_scanner]
+            causes = [text, *departures(sample.acquisitions[scan], known)]
+            yield scan, "; ".join([*causes, "a new one must join through its own controls"]), True
         for name, levels in self.levels.items():
             for scan in np.flatnonzero(variables[name].values >= len(levels)).tolist():
                 level = variables[name].levels[int(variables[name].values[scan])]

@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from fodbids.bundles.files.tables import STATUSES
 from fodbids.core.parallel import Workers
+from fodbids.core.shells import B0_THRESHOLD
 from fodbids.group.analyses.registry import ANALYSES
 from fodbids.group.cohort import Cohort
 from fodbids.group.measurements import Measurements
 from fodbids.group.processing import processing
 from fodbids.group.scanning import UNKNOWN, acquisition_of
 from fodbids.io.stored import StoredRun
+from fodbids.normative.conditions import VOLUMES
 from fodbids.normative.sample import Facts, Sample
 from fodbids.notices import Notice
 from fodbids.statistics.variables import listed
@@ -31,7 +34,7 @@ def sample_of(cohort: Cohort, data: Mapping[str, Measurements]) -> Sample:
         {kind: _for_all(own, cohort.sources) for kind, own in chosen.items() if own.measures},
         cohort.people,
         [
-            {"scanner model": UNKNOWN, "voxel size": size} | acquisition_of(run)
+            {"scanner model": UNKNOWN, "voxel size": size} | acquisition_of(run) | _volumes(run)
             for run, size in zip(cohort.runs, sizes, strict=True)
         ],
         [_method(run, cohort.scope.model, [*parts]) for run in cohort.runs],
@@ -57,9 +60,16 @@ def run_notices(run: StoredRun, model: str) -> Iterator[Notice]:
         text = f"Its verdict is {verdict['Grade']}, and a bad scan can stand out too. {reasons}"
         yield Notice("The scan", text, grave=verdict["Grade"] == "poor")
     tracts = run.bundles(model).get("Tracts", {})
-    for status in ("interrupted", "missing"):
+    for status in (own for own in STATUSES if own != "found"):
         if names := [name for name, own in tracts.items() if own.get("Status") == status]:
-            yield Notice("Bundles", f"The scan's report has {listed(names)} as {status}.")
+            text = f"The scan's report has {listed(names)} as {status}."
+            yield Notice("Bundles", text, grave=status in ("interrupted", "missing"))
+
+
+def _volumes(run: StoredRun) -> dict[str, int]:
+    shells = run.qc.get("Input", {}).get("Shells", ())
+    count = sum(own.get("VolumesUsed", 0) for own in shells if own["BValue"] >= B0_THRESHOLD)
+    return {VOLUMES: count} if count else {}
 
 
 def _method(run: StoredRun, model: str, parts: Sequence[str]) -> Facts:

@@ -67,7 +67,7 @@ def check_norms(settings: Settings, cohort: Cohort) -> None:
             raise InputError(f"{asked.norm}: would be replaced by the joined norm; give a copy")
         if formula and not (settings.statistics.test or asked.harmonize):
             raise InputError("--norm has its own formula; leave out --formula, or add a --test")
-    elif controls is not None:
+    elif controls is not None and not asked.harmonize:  # which takes fewer controls than a norm
         learn_population(
             sample,
             controls,

@@ -20,7 +20,8 @@ from fodbids.norms.regression import Regression, replaced
 LEAST_FREEDOM = 4
 
 # These were chosen on two tables of real profiles with planted lesions, and confirmed on others.
-# Widths are FWHM, as shares of a tract.
+# Widths are FWHM, as shares of a tract. A stored norm holds the controls' scores, so a change to
+# how they are computed needs a new version of its format, and the old way kept for the old one.
 _POOLING = 0.2  # the width over which variances are averaged, since few controls give noisy ones
 _ENDS = 0.04  # of a tract at each end, where sound people's profiles have spikes
 _ELSEWHERE = 0.2  # of a tract; nodes farther off show how ragged this person's profile is
@@ -114,8 +115,8 @@ class Reference:
     Attributes
     ----------
     variances : (S, stages, P) of the errors of prediction, and of the stretches at each scale.
-    units : (S, P) the first of those, without the control who strays most. Stretches weigh nodes
-        by it, and that control would otherwise hide their own.
+    units : (S, P) the first of those, without the control who strays most, and averaged along each
+        tract. Stretches weigh nodes by it, and that control would otherwise hide their own.
     scores : the controls' own, each left out in turn.
     """
 
@@ -215,7 +216,10 @@ class _Spread:
         self._prior = self.whole.copy() if prior is None else prior
         self._prior[0] *= np.nanmedian(np.nanmean(errors**2, 0) / self._prior[0])
         others = self._of_others(0, np.arange(errors.shape[1]), errors)
-        self.units = others.min(0)
+        self.units = self.whole[0].copy()
+        for core in map(_core, layout.parts if layout.profiles else ()):
+            # Kept node by node, it would give away how far that control strays.
+            self.units[core] = _smooth(others[:, core].min(0, keepdims=True), _POOLING)
         self.scores = _examine(layout, errors, others, self.units[None], self._of_others)[1]
 
     def without(self, some: np.ndarray) -> np.ndarray:
@@ -267,13 +271,12 @@ def _examine(
     variance_at: _Variance,
 ) -> tuple[np.ndarray, Scores]:
     """The (N, P) focal deviations, and the scores."""
-    z, scaled, focal = np.full((3, *errors.shape), np.nan)
+    z, focal = np.full((2, *errors.shape), np.nan)
+    scaled = errors / np.sqrt(units)  # a unit that all share, so that the controls' can be pooled
     cores = [_core(part) if layout.profiles else part for part in layout.parts]
     for core in cores:
-        # Stretches are taken in a unit that all share, so that the controls' can be pooled.
-        for target, own in ((z, variance[:, core]), (scaled, units[:, core])):
-            pooled = _smooth(own, _POOLING) if layout.profiles else own
-            target[:, core] = errors[:, core] / np.sqrt(pooled)
+        pooled = _smooth(variance[:, core], _POOLING) if layout.profiles else variance[:, core]
+        z[:, core] = errors[:, core] / np.sqrt(pooled)
     level = np.nanmedian(z, 1, keepdims=True)
     level[np.isfinite(z).sum(1) < _LEAST_PLACES] = 0
     extremes, moments = [], []

@@ -13,7 +13,7 @@ from fodbids import InputError
 from fodbids.cli.options import make_settings, parse_options
 from fodbids.exit_codes import ExitCode
 from fodbids.io.tsv import write_tsv
-from fodbids.normative.person import check_norm, score_runs
+from fodbids.normative.person import check_norm, remove_outdated, score_runs
 from fodbids.scheduling.plan import with_defaults
 
 from ..group.stored import PATIENTS, amend, group, rewrite, store, store_regions, table, warnings
@@ -32,6 +32,7 @@ def study(root, scanners, age=None):
         amend(run, "Input", "Acquisition", ManufacturersModelName=scanner)
         for path in (run.profile_table("deep"), run.bundle_table("deep")) * (scanner == "Skyra"):
             rewrite(path, fa=lambda own: own.fa + 0.1)
+        amend(run, "Input", Shells=[{"BValue": 1000, "Used": True, "VolumesUsed": 60 + number % 3}])
         kind = "patient" if number in PATIENTS else "control"
         rows.append({"participant_id": number, "group": kind, "age": age or 30 + number * 7 % 23})
     write_tsv(root / "bids/participants.tsv", [*rows[0]], rows)
@@ -97,16 +98,56 @@ def test_a_new_person_needs_only_the_file(normed, tmp_path):
     assert json.loads(ours.with_suffix(".json").read_text())["FocalP"] == 0.04
     assert "Another" not in text(out / "sub-07_norm.html")
 
-    amend(runs[7], "Input", Shells=[{"BValue": 2000, "Used": True}], Acquisition={})
+    amend(
+        runs[7], "Input", Shells=[{"BValue": 2000, "Used": True, "VolumesUsed": 30}], Acquisition={}
+    )
     amend(runs[7], "Models", "deep", "Provenance", "Fit", weights="xyz")
     assert score_runs(asked, [runs[7]]) == 0
     said = text(out / "sub-07_norm.html", "//section[@id='warnings']")
     for part in ("unknown, against Prisma", "2000, against 1000", "weights is xyz, against abc"):
         assert part in said
+    assert "volumes is 30, against 60" in said
+    assert "before you rely on this" in text(out / "sub-07_norm.html")
 
     amend(runs[7], "Input", GradientCheck={"Passed": False})
     assert score_runs(asked, [runs[7]]) == ExitCode.BAD_DATA
     assert not ours.exists() and not (out / "sub-07_norm.html").exists()
+
+
+def test_scores_go_when_the_scan_is_fitted_anew(normed, tmp_path):
+    out, runs = study(tmp_path, {7: "Prisma"})
+    amend(runs[7], "Models", "deep", Fingerprint={"Fit": "a", "Uses": "a"})
+    assert score_runs(settings(out, normed / "group/norm.npz"), [runs[7]]) == 0
+    for keys, stay in (({"Fit": "a", "Uses": "b"}, True), ({"Fit": "b", "Uses": "b"}, False)):
+        amend(runs[7], "Models", "deep", Fingerprint=keys)
+        remove_outdated([runs[7]])
+        assert runs[7].norm_page.exists() == runs[7].norm_scores.exists() == stay
+
+
+def test_interrupted_bundles_microstructure_and_own_maps_are_scored_like_any_other(tmp_path):
+    out, runs = study(tmp_path, dict.fromkeys([1, 2, 3, *range(13, 33)], "Prisma"))
+    rows = [{"participant_id": n, "group": "control" if n > 3 else "patient"} for n in runs]
+    write_tsv(tmp_path / "bids/participants.tsv", [*rows[0]], rows)
+    for number, run in runs.items():
+        nodes, rng = table(run.profile_table("deep")), np.random.default_rng(number)
+        hit = (nodes.hemi == "R") & nodes.node.between(5, 8)
+        rewrite(
+            run.profile_table("deep"),
+            fd=nodes.fd.mask(hit & (number == 1), 0),
+            dki_mk=rng.normal(1, 0.02, len(nodes)) - 0.4 * hit * (number == 2),
+            mtr=rng.normal(40, 1, len(nodes)) - 20 * hit * (number == 3),
+        )
+    rewrite(runs[1].bundle_table("deep"), status=["found", "interrupted", "found"], out_of_view=0)
+    statuses = {"CST_L": "found", "CST_R": "interrupted", "MCP": "found"}
+    amend(
+        runs[1], "Models", "deep", "Bundles", Tracts={n: {"Status": s} for n, s in statuses.items()}
+    )
+    assert group(out, *CONTROLS, "--no-report") == 0
+    found = table(out / "group/norm/stretches.tsv").groupby("source").first()
+    assert found[["measure", "tractID", "first", "last"]].to_numpy().tolist() == [
+        [measure, "CST_R", 5, 8] for measure in ("fd", "dki_mk", "mtr")
+    ]
+    assert "CST_R as interrupted" in table(out / "group/norm/people.tsv").warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -115,6 +156,7 @@ def test_a_new_person_needs_only_the_file(normed, tmp_path):
         ((), 40, "add --bundles"),
         (("--bundles", "--models", "csd"), 40, "add --models deep"),
         (("--bundles", "--norm-bundles", "AF"), 40, "no bundle 'AF'"),
+        (("--bundles", "AF", "--norm-bundles", "CST"), 40, "looks in CST_L, CST_R; add one"),
         (("--bundles",), 2, "age is 2, but from 30 to 52"),
         (("--bundles",), "n/a", "age is not given"),
     ],

@@ -1,5 +1,7 @@
 """`fodbids.harmonize`, and what its result does."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +55,15 @@ def test_the_sites_go_and_the_effects_stay_in_other_people_too(more, tmp_path):
     fa = result.sites.query("measure == 'fa'")
     assert (fa.distance_after < fa.distance_before / 4).all()
     assert np.ptp(fa.spread_after) < np.ptp(fa.spread_before) / 2
+
+
+def test_a_harmonisation_of_the_first_format_keeps_its_values():
+    """The file is of `study()`, with a curve in age. Users have such files: never replace it."""
+    path = Path(__file__).with_name("harmonization-1.npz")
+    table = fodbids.load_harmonization(path).apply(*study(1, 100))
+    assert table.fa[[0, 150]].tolist() == pytest.approx([0.4442609, 0.4628904], abs=1e-6)
+    with pytest.raises(InputError, match="is a fodbids harmonization, and not a norm"):
+        fodbids.load_norm(path)
 
 
 def test_the_table_keeps_its_rows_columns_and_gaps():

@@ -95,11 +95,12 @@ def test_the_file_holds_nobody_and_gives_the_same_scores(norm, tmp_path):
 
 
 def test_a_norm_of_the_first_format_keeps_its_scores():
+    """The file is of a curve in age at two sites. Users have such files: never replace it."""
     nodes, subjects = person(1, site="b")
     norm = fodbids.load_norm(Path(__file__).with_name("norm-1.npz"))
-    result = norm.score(changed(nodes, LESION, -0.06), subjects)
-    assert result.people.loc[0, ["p_focal", "p_widespread"]].tolist() == pytest.approx([0.2, 0.28])
-    assert result.table.z[12] == pytest.approx(-2.7164, abs=1e-4)
+    result = norm.score(changed(on_scanner(nodes, ["p900"]), LESION, -0.06), subjects)
+    assert result.people.loc[0, ["p_focal", "p_widespread"]].tolist() == pytest.approx([0.2, 0.16])
+    assert result.table.z[12] == pytest.approx(-2.8094, abs=1e-4)
 
 
 @pytest.mark.parametrize("content", ["text", "cut", "arrays", "later", "other"])
@@ -118,6 +119,32 @@ def test_another_file_is_refused(norm, tmp_path, content):
         InputError, match=r"norm.npz: (is not a norm|was written by|is a fodbids x)"
     ):
         fodbids.load_norm(path)
+
+
+def test_a_changed_byte_is_refused_or_harmless(tmp_path):
+    sound, path, refused = Path(__file__).with_name("norm-1.npz"), tmp_path / "norm.npz", 0
+    content, variances = sound.read_bytes(), np.load(sound)["0/variances"]
+    for place in (places := range(0, len(content), 101)):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        try:
+            (loaded,) = fodbids.load_norm(path)._stored.references.values()
+        except InputError as error:
+            refused += "or is damaged" in str(error)
+        else:
+            assert np.array_equal(loaded.variances, variances, equal_nan=True)
+    assert refused > 0.8 * len(places)
+
+
+def test_the_file_does_not_show_where_one_control_strays(tmp_path):
+    """Beside the variances of all, those without that control would give their errors."""
+    nodes, subjects = tables(20)
+    nodes = changed(nodes, "subjectID == 'p003' and tractID == 'CST_L'", 0.2)
+    stored = np.load(fodbids.fit_norm(nodes, measures="fa").save(tmp_path / "norm.npz"))
+    whole, without = stored["0/variances"][0, 0], stored["0/units"][0]
+    own = stored["profiles/names"] == "CST_L"
+    guess = stored["0/means"][0] + np.sqrt(np.abs(19 * whole - 18 * without) * 19 / 20)
+    truth = nodes.query("subjectID == 'p003' and tractID == 'CST_L'").fa
+    assert np.abs(guess[own] - truth).mean() > 1e-3
 
 
 def test_people_unlike_the_controls_are_warned_of_or_refused(norm):
@@ -148,6 +175,8 @@ def test_only_the_controls_enter_and_each_once():
     nodes, subjects = tables(30, group=["control"] * 20 + ["patient"] * 10)
     named = fodbids.fit_norm(nodes, subjects, "group + age", controls={"group": "Control"})
     assert named.controls == fodbids.fit_norm(nodes, subjects[:20], "age").controls == 20
+    for controls in (subjects.subjectID[:20], subjects.group == "control"):
+        assert fodbids.fit_norm(nodes, subjects, controls=controls).controls == 20
     assert "differ in group" in fodbids.fit_norm(nodes, subjects).warnings[0]
     twice = fodbids.fit_norm(pd.concat([nodes.assign(sessionID=n) for n in (1, 2)]))
     assert twice.controls == 30 and "first scan" in twice.warnings[0]
@@ -176,7 +205,7 @@ def test_a_scanner_joins_through_its_own_controls(tmp_path):
         return on_scanner(nodes, subjects.subjectID[subjects.site == "c"], scale=1.5), subjects
 
     norm, new = fodbids.fit_norm(*at(["a", "b"] * 20, 40, 0), "age", site="site"), at("c", 30, 2)
-    with pytest.raises(InputError, match="site is c.*joins a norm through its own controls"):
+    with pytest.raises(InputError, match="site is c.*must join through its own controls"):
         norm.score(*new)
     with pytest.raises(InputError, match="c has 4 control"):
         norm.join(*at("c", 4, 1))
