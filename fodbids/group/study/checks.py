@@ -19,6 +19,9 @@ _STEADY = 1.25  # in a measure of tissue, a third of the people are within this 
 # sound profile in a hundred. So it counts only in several and many of a tract's, or if far better.
 _BETTER_REVERSED, _FAR_BETTER = 0.3, 0.07
 _SEVERAL, _MANY = 4, 0.15
+# A tract has a direction if profiles differ from their mirror images alike: mean over spread. A
+# symmetric tract gives 1.3, and any sorting of its profiles into two kinds is then chance.
+_DIRECTED = 2
 _MOSTLY_MIRRORED = 0.75  # of an effect's sum of squares: reversal gives all, a lesion up to half
 _LEAST_NODES = 10
 _LEAST_SCANS = 6  # to tell what is usual
@@ -149,18 +152,21 @@ def _other_units(data: Measurements, usual: np.ndarray | None) -> Iterator[str]:
 
 def _reversed(data: Measurements, usual: np.ndarray | None) -> Iterator[str]:
     shaped = [n for n, m in enumerate(data.measures) if describe(m.lower()).source != "lesion"]
-    found, totals = {}, np.zeros((2, len(data.sources)))
+    found, totals, count = {}, np.zeros((2, len(data.sources))), 0
     for tract, columns in data.profiles().items():
         if len(columns) >= _LEAST_NODES and shaped:
             known = None if usual is None else usual[:, columns][shaped]
-            distances = _distances(data.values[:, :, columns][:, shaped], known)
-            totals, (given, mirrored) = totals + distances, distances
+            given, mirrored = distances = _distances(data.values[:, :, columns][:, shaped], known)
+            apart = np.abs(given - mirrored)[given > 0]
+            if usual is None and not apart.mean() > _DIRECTED * apart.std(ddof=1):
+                continue
+            totals, count = totals + distances, count + 1
             turned = mirrored < _BETTER_REVERSED * given
             if turned.sum() < max(_SEVERAL, _MANY * np.count_nonzero(given)):
                 turned = mirrored < _FAR_BETTER * given
             if turned.any():
                 found[tract] = f"{tract} of {data.named(turned)}"
-    if len(data.profiles()) >= _SEVERAL and (turned := totals[1] < 2 / 3 * totals[0]).any():
+    if count >= _SEVERAL and (turned := totals[1] < 2 / 3 * totals[0]).any():
         found = {"": f"most tracts of {data.named(turned)}"} | found
     if found:
         more = f"; and in {listed([*found][3:])}" if len(found) > 3 else ""
