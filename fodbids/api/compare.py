@@ -136,8 +136,8 @@ def compare(
     >>> result.significant[["tract", "node", "contrast"]].to_dict("records")
     [{'tract': 'CST_L', 'node': 7, 'contrast': 'group: patient vs control'}]
     """
-    if not 1 <= permutations <= MOST_PERMUTATIONS:
-        raise InputError(f"permutations must be from 1 to {MOST_PERMUTATIONS:,}")
+    if not 1 <= permutations <= MOST_PERMUTATIONS or permutations % 1:
+        raise InputError(f"permutations must be a whole number from 1 to {MOST_PERMUTATIONS:,}")
     if seed < 0 or (nprocs or 1) < 1:
         raise InputError("nprocs must be 1 or more, and seed 0 or more")
     parsed = parse_formula(formula, test, site, family)
@@ -146,8 +146,10 @@ def compare(
     question = Question(parsed, variables, tables.data.sources, tables.visits, multiscale)
     workers = Workers(nprocs or allocated_cpus(), console.progress("permuting"))
     name = "profiles" if "node" in tables.data.places else "bundles"
+    if multiscale and name != "profiles":
+        raise InputError("multiscale needs profiles, but the table has no nodeID")
     with threadpool_limits(1):
-        analysis = analyse(name, question, tables.data, permutations, seed, workers)
+        analysis = analyse(name, question, tables.data, int(permutations), seed, workers)
     warnings = [text for variable in variables.values() for text in variable.warnings]
     warnings += [*tables.warnings, *overlooked(analysis.model, tables.people, tables.visits)]
     warnings += [*analysis.warnings, *[_HARMONIZED] * tables.harmonized]

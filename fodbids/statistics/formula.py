@@ -120,6 +120,7 @@ def parse_formula(
     if tested is None or "+" in (test or ""):
         offered = ", ".join(map(":".join, terms))
         raise InputError(f"the test {test!r} is not one of the formula's terms: {offered}")
+    site = site and next((t[0] for t in terms if ":".join(t).lower() == site.lower()), site)
     if tested == (site,):
         raise InputError(f"{site} is tested, so it cannot be the site too; leave out --site")
     if family in variables_of([*(name for term in terms for name in term), site or ""]):

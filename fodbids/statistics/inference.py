@@ -94,6 +94,10 @@ def infer(
         for part, own in zip(parts, adjust_fdr(_p(parts)), strict=True):
             part.columns["p_fdr"] = np.maximum(own, fdr)
         result.effects += [whole, *parts]
+    if count > ALPHA * (permutations + 1):
+        result.warnings.append(
+            f"With {permutations} permutations no family-wise p can reach {ALPHA}."
+        )
     result.warnings = list(dict.fromkeys(result.warnings))
     return result
 

@@ -50,9 +50,10 @@ def test_a_curve_that_the_groups_differ_in_is_pointed_out(values):
 
 def test_unused_families_and_sites_are_pointed_out(values):
     people = PEOPLE.assign(FID=WHO // 2, Site=WHO // 20, age=WHO // 2 + 20, family_history=WHO < 9)
+    people["mother_age"] = WHO % 17 + 20
     sites, families = sorted(compare(long(values), people).warnings, reverse=True)
     assert "--family FID" in families and "--site Site" in sites
-    result = compare(long(values), people, site="Site", family="FID")
+    result = compare(long(values), people, "group + Site", site="site", family="FID")
     assert not result.warnings
     assert "2 sites (Site)" in result.methods and "20 families (FID)" in result.methods
 
@@ -107,3 +108,15 @@ def test_gaps_at_a_profiles_end_are_no_effect_at_any_scale(values):
 def test_endless_permutations_are_refused(values):
     with pytest.raises(InputError, match="from 1 to 1,000,000"):
         compare(long(values), permutations=10**9)
+
+
+def test_options_that_can_do_nothing_are_pointed_out(values):
+    assert says(compare(long(values), permutations=1e1), "With 10 permutations no family-wise p")
+    with pytest.raises(InputError, match="multiscale needs profiles"):
+        compare(long(values[:, :1]).drop(columns="nodeID"), multiscale=True)
+
+
+def test_a_finding_that_reversed_profiles_made_is_pointed_out(values):
+    values += np.linspace(-0.02, 0.02, 40)
+    values[ILL] = values[ILL, ::-1]
+    assert says(compare(long(values)), "In CST, the effect in one half is the opposite")

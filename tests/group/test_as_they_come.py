@@ -271,6 +271,13 @@ def test_reversed_profiles_are_named(nodes, count):
     assert count == 12 or f"CST of {', '.join(IDS[:count])}." in warning
 
 
+def test_a_tract_without_a_direction_has_no_reversed_profiles(nodes):
+    rng = np.random.default_rng(0)
+    tilts = rng.normal(0, 0.003, (2 * len(IDS), 1)) * (np.arange(20) - 9.5)
+    nodes["fa"] = rng.normal(0.5 + tilts, 0.015).ravel()
+    assert not read_tables(nodes, None, "fa").warnings
+
+
 def test_a_finding_in_the_shape_of_a_reversal_is_pointed_out(nodes):
     data, bump = read_tables(nodes, None, "fa").data, np.exp(-((np.arange(20) - 5) ** 2) / 8)
     results = {"effect": np.r_[bump, bump - bump[::-1]], "p_fwe": np.full(40, 0.01)}

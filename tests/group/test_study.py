@@ -203,6 +203,7 @@ def test_odd_bundles_are_flagged_and_unlike_ones_left_out(out):
         (["--formula", "age", "--analyses", "edges"], ExitCode.NOTHING_SELECTED, "--atlases"),
         (["--formula", "age", "--measures", "FAA"], ExitCode.BAD_DATA, "none of fa, md"),
         (["--site", "scanner"], ExitCode.USAGE, "need a --formula"),
+        (["--formula", "age", "--multiscale", "--analyses", "bundles"], ExitCode.USAGE, "profiles"),
         (["--fixels"], ExitCode.NOTHING_SELECTED, "--output-spaces"),
     ],
 )

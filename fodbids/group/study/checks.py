@@ -152,21 +152,25 @@ def _other_units(data: Measurements, usual: np.ndarray | None) -> Iterator[str]:
 
 def _reversed(data: Measurements, usual: np.ndarray | None) -> Iterator[str]:
     shaped = [n for n, m in enumerate(data.measures) if describe(m.lower()).source != "lesion"]
-    found, totals, count = {}, np.zeros((2, len(data.sources))), 0
+    found, totals, directed = {}, np.zeros((2, len(data.sources))), False
     for tract, columns in data.profiles().items():
         if len(columns) >= _LEAST_NODES and shaped:
             known = None if usual is None else usual[:, columns][shaped]
-            given, mirrored = distances = _distances(data.values[:, :, columns][:, shaped], known)
-            apart = np.abs(given - mirrored)[given > 0]
-            if usual is None and not apart.mean() > _DIRECTED * apart.std(ddof=1):
+            profiles = data.values[:, :, columns][:, shaped]
+            given, mirrored = distances = _distances(profiles, known)
+            totals += distances
+            if usual is None and not _has_direction(profiles, distances):
                 continue
-            totals, count = totals + distances, count + 1
-            turned = mirrored < _BETTER_REVERSED * given
+            directed, turned = True, mirrored < _BETTER_REVERSED * given
             if turned.sum() < max(_SEVERAL, _MANY * np.count_nonzero(given)):
                 turned = mirrored < _FAR_BETTER * given
             if turned.any():
                 found[tract] = f"{tract} of {data.named(turned)}"
-    if count >= _SEVERAL and (turned := totals[1] < 2 / 3 * totals[0]).any():
+    if (
+        directed
+        and len(data.profiles()) >= _SEVERAL
+        and (turned := totals[1] < 2 / 3 * totals[0]).any()
+    ):
         found = {"": f"most tracts of {data.named(turned)}"} | found
     if found:
         more = f"; and in {listed([*found][3:])}" if len(found) > 3 else ""
@@ -175,6 +179,13 @@ def _reversed(data: Measurements, usual: np.ndarray | None) -> Iterator[str]:
             f"Some profiles fit the others' better when reversed: {some}{more}. "
             "Number the nodes from the same end in all."
         )
+
+
+def _has_direction(profiles: np.ndarray, distances: np.ndarray) -> bool:
+    """The distances are of shapes of one size, in which a faint tilt looks like a steep one."""
+    sizes = np.nanmedian(np.nanstd(profiles, 2) / np.nanmean(np.abs(profiles), 2), 1)
+    apart = (np.abs(distances[0] - distances[1]) * sizes)[distances[0] > 0]
+    return bool(apart.mean() > _DIRECTED * apart.std(ddof=1))
 
 
 def _distances(profiles: np.ndarray, usual: np.ndarray | None) -> np.ndarray:

@@ -24,6 +24,9 @@ _MOST_TESTS = 2000  # are enough to see a curve
 _SHIFT = 0.5  # standard errors by which a curve must move an effect to matter
 _MOST_SESSIONS = 6  # more labels than this are dates or the like
 _FAMILY = re.compile(r"fam|^fid|twin|sib|pedigree|kin(dred|ship)|house|mother|father|litter|pair")
+_OF_RELATIVES = re.compile(  # as in mother_age and family_income
+    r"\b(age|n|iq|ses|bmi)\b|income|edu|year|size|score|hist|count|height|weight|impair"
+)
 _SITE = re.compile(r"(scan|study|mri?)?(site|scanner|cent(er|re))(id|name|code|no|number)?")
 _LARGEST_FAMILY = 4  # on average
 _FEW_COLUMNS = 30
@@ -73,7 +76,7 @@ def overlooked(model: Model, people: People, visits: Sequence[Visit]) -> list[st
     for name in people.columns:
         words, is_term = plain_name(name), folded(name) in map(folded, formula.variables)
         is_site = not formula.site and _SITE.fullmatch(re.sub(r"[\W_]", "", words))
-        is_named = bool(_FAMILY.search(words))
+        is_named = bool(_FAMILY.search(words)) and not _OF_RELATIVES.search(words.replace("_", " "))
         may_be_family = not (formula.family or is_term) and (
             is_named or len(people.columns) <= _FEW_COLUMNS
         )

@@ -93,6 +93,8 @@ def plan_study(settings: Settings, cohort: Cohort) -> Study:
     _require_measures(asked.measures if kinds else (), kinds)
     if not compares or asked.formula is None:
         return study
+    if asked.multiscale and "profiles" not in kinds:
+        raise CommandError("--multiscale needs profiles among the analyses", ExitCode.USAGE)
     formula = parse_formula(asked.formula, asked.test, asked.site, asked.family)
     variables = read_variables(
         formula, cohort.people, cohort.visits, asked.references, cohort.figures
