@@ -15,6 +15,7 @@ from fodbids.notices import Notice
 from fodbids.statistics.variables import folded, is_missing, listed
 from fodbids.verdict import GRADES, verdict_of
 
+BY_VERDICT = "the quality verdict"
 _CHOSEN = "the investigators' own choice"
 _REASON = ("exclusion", "reason", "why", "comment", "note", "notes")
 # Not `included`: rows that were picked from qc.tsv have that, and are all meant.
@@ -65,7 +66,7 @@ def _by_verdict(runs: Sequence[StoredRun], best: str) -> Iterator[Omission]:
         if run.used and verdict["Grade"] in GRADES[GRADES.index(best) :]:
             gravest = re.split(r"[:,] |\.(?: |$)", verdict["Reasons"][0]["Text"])[0]
             gravest = re.sub(r"^[A-Z](?=[a-z])", lambda first: first[0].lower(), gravest)
-            yield Omission(run.source, f"the quality verdict '{verdict['Grade']}': {gravest}")
+            yield Omission(run.source, f"{BY_VERDICT} '{verdict['Grade']}': {gravest}")
 
 
 def _rows(path: Path) -> Iterator[tuple[str, str]]:

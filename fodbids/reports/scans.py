@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from fodbids.group.columns import Row
+from fodbids.group.exclusion import BY_VERDICT
 from fodbids.group.notices import merged
 from fodbids.group.quality import QUALITY
 from fodbids.notices import Notice
@@ -51,7 +52,7 @@ def split_notices(
     usual = [notice for notice in single if counts[notice.text] > most and not notice.grave]
     grave = merged(notice for notice in single if notice.grave)
     if further := grave[_MOST_GRAVE:]:
-        text = f"{len(further)} more such warnings are in the scans' lines above."
+        text = f"Their lines above have more such warnings ({len(further):,})."
         grave[_MOST_GRAVE:] = [Notice("Scans", text, grave=True)]
     warnings = [notice for notice in every if notice.about not in sources] + grave + merged(usual)
     return warnings, [notice for notice in single if notice.grave or counts[notice.text] <= most]
@@ -66,7 +67,8 @@ def scan_lines(
     """`reasons` are by source, and `pages` by subject."""
     notes = defaultdict(list)
     for notice in sorted(notices, key=lambda notice: not notice.grave):
-        notes[notice.about].append(notice)
+        if BY_VERDICT not in notice.text:  # the line has the verdict, and says "left out"
+            notes[notice.about].append(notice)
     lines = []
     for row in quality:
         source, odd = row["source"], filter(None, row["outliers"].split(","))

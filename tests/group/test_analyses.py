@@ -11,7 +11,7 @@ from fodbids.group.analyses.contract import Scope
 from fodbids.group.analyses.registry import ANALYSES
 from fodbids.group.measurements import Measurements, visit_of
 from fodbids.group.study.analysis import Question, analyse
-from fodbids.group.study.findings import list_findings
+from fodbids.group.study.findings import list_findings, peak_of
 from fodbids.io.images import save_image
 from fodbids.io.stored import StoredRun
 from fodbids.statistics.formula import parse_formula
@@ -81,6 +81,11 @@ def test_it_finds_what_was_put_there_and_says_so(runs, name, tmp_path):
     assert float(said[0]) == pytest.approx(percent, rel=0.1) and said[1].startswith(end)
     controls, patients = finding.means.values()
     assert 100 * (1 - patients / controls) == pytest.approx(percent, rel=0.1) and count == 1
+
+
+def test_the_peak_is_the_strongest_of_the_places_whose_p_is_too_small_to_hold():
+    columns = {"p": np.array([np.nan, 0.01, 0, 0, 0]), "t": np.array([np.nan, 3, -80, -90, -99])}
+    assert [peak_of(columns, np.arange(count)) for count in (2, 4)] == [1, 3]
 
 
 @pytest.mark.parametrize("fwhm", [4, 6])

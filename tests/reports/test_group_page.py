@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from lxml import html
 
+from fodbids.group.agreement import Comparison
 from fodbids.io.derivatives import write_json
 from fodbids.io.images import load_image, save_image
 from fodbids.io.naming import RunNames
+from fodbids.notices import Notice
+from fodbids.reports.group import write_group_report
 
 from ..group.stored import amend, dataset, group, results, store
 
@@ -93,3 +96,19 @@ def test_both_pages_fit_the_window_open_offline_and_link_to_what_exists(tab, out
             target = html.parse(unquote(urlparse(address).path))
             assert not anchor or target.xpath(f"//*[@id='{anchor}']"), link
     assert not tab.errors and all(url.startswith(("file:", "data:")) for url in tab.requests)
+
+
+def test_a_thousand_scans_take_one_screen_until_they_are_unfolded(tab, tmp_path):
+    grades = {number: "poor" if number % 100 == 0 else "good" for number in range(1, 1001)}
+    sound = {"status": "used", "outliers": "", "included": True, "gradient_check": "passed"}
+    rows = [
+        sound | {"participant_id": f"sub-{n}", "source": f"sub-{n}", "verdict": grade, "snr": n}
+        for n, grade in grades.items()
+    ]
+    notices = [Notice(row["source"], f"{row['snr']} is damaged.", grave=True) for row in rows[::9]]
+    none = Comparison("none", [])
+    given = {"agreement": none, "consistency": none, "tests": [], "means": []}
+    tab.open(write_group_report(tmp_path, reference="deep", quality=rows, notices=notices, **given))
+    assert max(each(tab, "#scans, #warnings", "e.offsetHeight")) < 800
+    assert each(tab, "#scans summary", "e.innerText") == ["2 more: poor", "990 more: good"]
+    assert len(each(tab, "#scans tr[id]", "e.id")) == 1000

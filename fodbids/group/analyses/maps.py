@@ -17,7 +17,7 @@ from fodbids.group.grid import Grid, has_density, sample
 from fodbids.group.measurements import Measurements
 from fodbids.group.omissions import Gathered
 from fodbids.group.study.analysis import Analysis
-from fodbids.group.study.findings import clusters_of, figures_of
+from fodbids.group.study.findings import clusters_of, figures_of, peak_of
 from fodbids.group.study.methods import CLUSTERS
 from fodbids.io.images import save_image
 from fodbids.io.naming import space_entities, xform_code
@@ -115,9 +115,8 @@ class Maps(Kind):
         rows = []
         for measure, number, columns in figures_of(analysis):
             self._write_images(folder / "maps", f"meas-{measure}_contrast-{number + 1}", columns)
-            p = np.nan_to_num(columns["p"], nan=2)
             clusters = clusters_of(self, analysis.data.places, columns)
-            peaks = [voxels[p[voxels].argmin()] for voxels in clusters] or [p.argmin()]
+            peaks = [peak_of(columns, own) for own in clusters or [np.arange(len(columns["p"]))]]
             for peak, size in zip(peaks, [*map(len, clusters)] or [0], strict=True):
                 contrast = analysis.inference.effects[number].contrast
                 place = dict(analysis.data.places.iloc[peak]) | {"voxels": size}

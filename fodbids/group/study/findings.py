@@ -63,6 +63,12 @@ def clusters_of(
     return [*kind.clusters(places, found & rises), *kind.clusters(places, found & ~rises)]
 
 
+def peak_of(columns: Mapping[str, np.ndarray], places: np.ndarray) -> int:
+    """The strongest of some places. In a large study several can have a p of 0."""
+    statistic = np.abs(columns["t" if "t" in columns else "f"][places])
+    return int(places[np.lexsort((-statistic, columns["p"][places]))[0]])
+
+
 def groups_of(analysis: Analysis) -> dict[str, np.ndarray]:
     """Boolean marks on the tested scans of each group, the reference first."""
     model, question = analysis.model, analysis.question
@@ -98,7 +104,7 @@ def _finding(
     places: np.ndarray,
 ) -> Finding:
     data, contrast = analysis.data, analysis.inference.effects[number].contrast
-    peak = places[np.nan_to_num(columns["p"][places], nan=2).argmin()]
+    peak = peak_of(columns, places)
     spot = kind.spot(
         data.places.iloc[places], data.places.iloc[[peak]].assign(measure=name).iloc[0]
     )
