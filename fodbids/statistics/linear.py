@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fodbids.statistics.design import LEAST_SUBJECTS, Design
-from fodbids.statistics.variances import Fit, Uncertainty, indicators, pooled, sandwich
+from fodbids.statistics.variances import LEAST_LEFT, Fit, Uncertainty, indicators, pooled, sandwich
 
 _BLOCK = 2**20  # values, times the design's columns
 _SINGULAR = 1e-8
@@ -67,6 +67,23 @@ def patterns(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = packed.view(f"V{packed.shape[1]}")[:, 0]
     _, first, kind = np.unique(rows, return_index=True, return_inverse=True)
     return present[first], kind
+
+
+def unshrunk(basis: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(T, N) residuals over the root of one less their leverage in the model, again of length 1.
+
+    A fit leans towards those who weigh most, as a small group's subjects do. Flipping the signs of
+    what it leaves would understate their variance.
+    """
+    kinds, kind = patterns(np.isfinite(residuals))
+    gains = np.empty(kinds.shape, np.float32)
+    step = max(_BLOCK // basis.size, 1)
+    for start in range(0, len(kinds), step):
+        own = kinds[start : start + step, :, None] * basis
+        leverage = ((own @ _inverse_root(own.mT @ own)[0]) ** 2).sum(2)
+        gains[start : start + step] = np.maximum(1 - leverage, LEAST_LEFT) ** -0.5
+    residuals = residuals * gains[kind]
+    return residuals / np.sqrt(np.nansum(residuals**2, 1, keepdims=True))
 
 
 def _estimate(

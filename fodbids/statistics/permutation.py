@@ -2,6 +2,7 @@
 
 What the nuisance terms leave is shuffled between the subjects, or has its signs flipped, and the
 whole model is fitted again. A subject's gaps go with its values, so every test sees one shuffle.
+Signs are flipped as in the wild bootstrap, of residuals that allow for their leverage.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from scipy import linalg
 
 from fodbids.core.parallel import Workers
 from fodbids.statistics.design import Design
-from fodbids.statistics.linear import Estimates, patterns
+from fodbids.statistics.linear import Estimates, patterns, unshrunk
 from fodbids.statistics.variances import indicators
 
 Enhancer = Callable[[np.ndarray], np.ndarray]
@@ -71,10 +72,10 @@ def null_maxima(
     basis, sites = _basis(design)
     tests = np.flatnonzero(np.isfinite(found.f))
     tests = tests[np.argsort(patterns(np.isnan(found.residuals)[tests])[1], kind="stable")]
-    blocks = [
-        _Block(found, tests[start : start + _BLOCK], by_site, sites)
-        for start in range(0, len(tests), _BLOCK)
-    ]
+    whole, blocks = design.basis()[0], []
+    for own in np.split(tests, range(_BLOCK, len(tests), _BLOCK)):
+        residuals = unshrunk(whole, found.residuals[own]) if flip else found.residuals[own]
+        blocks.append(_Block(found, own, residuals[:, by_site], sites))
     seeds = np.random.default_rng(seed).integers(2**63, size=count)
 
     def work(part: slice) -> np.ndarray:
@@ -118,9 +119,8 @@ class _Block:
     """Some tests' residuals, and the patterns of their gaps."""
 
     def __init__(
-        self, found: Estimates, tests: np.ndarray, subjects: np.ndarray, sites: list[slice]
+        self, found: Estimates, tests: np.ndarray, residuals: np.ndarray, sites: list[slice]
     ) -> None:
-        residuals = found.residuals[tests][:, subjects]
         self.tests, self.freedom = tests, found.freedom[tests].astype(np.float32)
         self.size, self.sites = found.effect.shape[1], sites
         kinds, self.kind = patterns(np.isfinite(residuals))

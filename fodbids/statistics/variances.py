@@ -6,7 +6,7 @@ import numpy as np
 
 from fodbids.statistics.design import Design
 
-_LEAST_LEFT = 0.1  # of a subject's variance in its residual; less would be divided by nearly 0
+LEAST_LEFT = 0.1  # of a subject's variance in its residual; less would be divided by nearly 0
 _TINY = 1e-300
 
 
@@ -63,7 +63,7 @@ class Uncertainty:
 def pooled(design: Design, fit: Fit) -> Uncertainty:
     """With one variance for each site. For one site, this is that of plain least squares."""
     sites = indicators(design.sites)
-    freedom = np.maximum(fit.left @ sites, _LEAST_LEFT)[fit.kind]
+    freedom = np.maximum(fit.left @ sites, LEAST_LEFT)[fit.kind]
     variance = fit.residuals**2 @ sites / freedom
     spread = np.stack([(own := fit.weights[:, site > 0]).mT @ own for site in sites.T], 1)
     parts = spread[fit.kind] * variance[..., None, None]
@@ -90,7 +90,7 @@ def sandwich(design: Design, fit: Fit) -> tuple[Uncertainty, np.ndarray]:
     for q, size in enumerate(np.moveaxis(sizes, 2, 0)):
         fitted = by_family(fit.columns * fit.weights[..., [q]])
         lost = np.einsum("kgp,kgp->kg", fitted, fitted)
-        gain = gains[..., q] = size / np.maximum(size - lost, _LEAST_LEFT * size + _TINY)
+        gain = gains[..., q] = size / np.maximum(size - lost, LEAST_LEFT * size + _TINY)
         shared = (fitted.mT @ (fitted * gain[..., None])) ** 2
         squares = (gain**2 * size * (size - 2 * lost)).sum(1) + shared.sum((1, 2))
         designed[:, q] = size.sum(1) ** 2 / np.maximum(squares, _TINY)

@@ -171,7 +171,12 @@ def test_each_arrangement_is_a_fit_to_rearranged_residuals(model, people, gappy,
         moved = people if flip else people.iloc[Exchanges(design).order(rng)].reset_index(drop=True)
         for y in gappy.T:
             table = moved.assign(y=smf.ols("y ~ age + site", people.assign(y=y)).fit().resid)
-            table["y"] *= signs
+            if flip:
+                fit = smf.ols(f"y ~ age + site + {term}", people.assign(y=y)).fit()
+                left = 1 - fit.get_influence().hat_matrix_diag
+                table["y"] *= signs / pd.Series(left.clip(0.1) ** 0.5, fit.resid.index).reindex(
+                    table.index
+                )
             less, full = (
                 smf.ols(f"y ~ age + site{more}", table).fit() for more in ("", f"+{term}")
             )

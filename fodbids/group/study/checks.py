@@ -81,7 +81,7 @@ def mirrored_findings(data: Measurements, results: Mapping[str, np.ndarray]) -> 
             tracts.append(tract)
     text = (
         f"In {listed(tracts)}, the effect in one half is the opposite of that in the other, as "
-        "when some profiles are reversed. Check that all nodes are numbered from the same end."
+        "when some profiles are reversed or shifted. Check that each node lies at one place in all."
     )
     return [text] if tracts else []
 
