@@ -12,9 +12,10 @@ from fodbids.bundles.territory import Expected
 from fodbids.spaces.sampling import pull_labels
 
 _WHITE = 0.5  # the template's share of white matter from which fibres are expected
-# The share of a node that must be without fibres. In sound brains, sulci and ventricles that the
-# registration has missed take up to 0.3 of it, and more next to the cortex.
-_BARE = np.interp(range(NODES), [0, 10, NODES - 11, NODES - 1], [0.8, 1 / 3, 1 / 3, 0.8])
+# The share of a node that must be without fibres, by its distance from an end. In sound brains,
+# sulci and ventricles that the registration has missed take up to 0.15 of a middle node, 0.3 of
+# one near the cortex, and more of the last few.
+_BARE = np.interp(np.minimum(range(NODES), range(NODES)[::-1]), [0, 10, 30], [0.8, 1 / 3, 0.22])
 _BARE_ROUTE = 0.9  # likewise for one branch, which is thinner
 _MASKED = 0.2  # a lesion mask is believed, so less of it counts
 _IF_BLOCKED = 0.7  # as a share of those shares

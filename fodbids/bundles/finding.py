@@ -89,7 +89,7 @@ def _find(subject: Subject, definition: Definition, count: int, seed: int) -> Bu
 
     status, reason = _judge(definition, share, whole, damage)
     if lost:
-        clause = f"no streamlines follow the branch{'es' * (len(lost) > 1)}: {', '.join(lost)}"
+        clause = f"no streamlines follow its branch{'es' * (len(lost) > 1)} ({', '.join(lost)})"
         reason = "; ".join(filter(None, [reason, clause]))
     voxels = np.flatnonzero(lines.shared(lines.voxels))
     own = (lines.points, lines.lengths, voxels, territory, whole, profile, damage.stretches, lost)

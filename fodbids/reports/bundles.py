@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fodbids.bundles.definitions import NODES
-from fodbids.bundles.files.tables import measures_of, read_bundles, read_profiles
+from fodbids.bundles.files.tables import measures_of, read_bundles, read_profiles, with_reason
 from fodbids.core.parallel import Workers
 from fodbids.io.derivatives import read_json_or_empty
 from fodbids.io.naming import sidecar_of
@@ -25,6 +25,7 @@ from fodbids.spaces.sampling import grid_points, interpolate
 _STREAMLINES, _PIXELS, _HEIGHT = 300, 340, 240
 _CHARTED = ("fa", "md", "fd", "dki_mk", "noddi_ndi", "freewater_fwf")  # and the user's maps
 _SIDES = {"L": "left", "R": "right", "": ""}
+_LEGEND = {"right": "right (dashed)"}
 
 
 class BundleFigures:
@@ -104,7 +105,8 @@ def _amiss(facts: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
     """A sentence for each side that has a reason."""
     for side, own in facts.items():
         if own["Reason"]:
-            yield f"{f'The {side} one' if side else 'It'} is {own['Status']}: {own['Reason']}."
+            which = f"The {side} one" if side else "It"
+            yield f"{which} is {with_reason(own['Status'], own['Reason'])}."
     if any(own.get("DamagedNodes") for own in facts.values()):
         yield "The damaged nodes are shaded."
 
@@ -120,13 +122,13 @@ def _chart(
     scale, step = _HEIGHT / (high - low), WIDTH / (NODES - 1)
     lines, bands = {}, {}
     for side, values in series.items():
-        known = np.isfinite(values)
-        lines[side] = "".join(
+        known, name = np.isfinite(values), _LEGEND.get(side, side)
+        lines[name] = "".join(
             f"{'L' if node and known[node - 1] else 'M'}"
             f"{node * step:.1f},{scale * (high - values[node]):.1f}"
             for node in np.flatnonzero(known)
         )
-        bands[side] = "".join(
+        bands[name] = "".join(
             f"M{(first - 0.5) * step:.1f},0H{(last + 0.5) * step:.1f}v{_HEIGHT}"
             f"H{(first - 0.5) * step:.1f}z"
             for first, last in facts[side].get("DamagedNodes", ())
@@ -134,6 +136,6 @@ def _chart(
     start, end = next(iter(facts.values())).get("Ends", ("", ""))
     across = [(0, f"0 {start}"), (50 * step, "50"), (WIDTH, f"{end} {NODES - 1}")]
     up = [(scale * (high - tick), f"{tick:g}") for tick in round_ticks(low, high, 5)]
-    if "right" in lines:  # each side keeps its colour
+    if "right" in series:  # each side keeps its colour
         lines = {"left": "", **lines}
     return Chart(describe(measure).label, across, up, lines, bands=bands, height=_HEIGHT)

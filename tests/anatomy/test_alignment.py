@@ -47,6 +47,14 @@ def test_an_image_of_something_else_is_noticed(scan, t1w, fault):
     assert not align(scan, other).is_sound
 
 
+def test_a_scan_too_small_to_judge_is_not_believed(scan, brain):
+    """Even in its true place: so few voxels could be made to fit anywhere."""
+    crop = np.zeros_like(scan.mask)
+    crop[22:30, 28:36, 28:36] = True
+    small = replace(scan, mask=crop)
+    assert align(small, Anatomical(brain.t1w, scan.affine)).likeness == 0
+
+
 def test_a_lesion_is_left_out(scan, t1w, pose):
     lesion = np.zeros(t1w.volume.shape, bool)
     lesion[:45] = True

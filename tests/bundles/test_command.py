@@ -14,6 +14,7 @@ from fodbids.bundles.files.tables import (
     read_profiles,
 )
 from fodbids.cli.main import main
+from fodbids.core.parallel import ONE_THREAD
 from fodbids.errors import InputError
 from fodbids.io.images import load_image
 from fodbids.io.naming import RunNames
@@ -21,6 +22,9 @@ from fodbids.io.qc import Record
 from fodbids.io.stored import StoredRun
 from fodbids.io.streamline_sample import first_streamlines
 from fodbids.io.templates import OFFLINE_SPACE
+from fodbids.reports.bundles import BundleFigures
+from fodbids.reports.charts import WIDTH
+from fodbids.reports.images import RunImages
 from fodbids.spaces.sampling import pull
 from fodbids.workflows import init_bundles_wf
 
@@ -106,6 +110,21 @@ def test_the_report_and_the_viewer_show_the_bundles(names):
     (run,) = json.loads(viewer.split('application/json">')[1].split("</script>")[0])["runs"]
     drawn = [layer["title"] for layer in run["layers"] if "about" in layer]
     assert drawn == ["CST_L", "CST_R", "FMinor"]
+
+
+def test_the_report_marks_a_damaged_bundle_and_its_nodes(names, tmp_path):
+    shutil.copytree(names.output_dir / "sub-01", tmp_path / "sub-01")
+    record = json.loads((own := RunNames(tmp_path, "sub-01")).qc.read_text())
+    cut = {"Status": "interrupted", "Reason": "it is cut", "DamagedNodes": [[33, 65]]}
+    record["Models"]["dti"]["Bundles"]["Tracts"]["CST_R"] |= cut
+    own.qc.write_text(json.dumps(record))
+    figure, sound = BundleFigures(RunImages(StoredRun(own)), "dti").figures(ONE_THREAD)
+    assert "The right one is interrupted: it is cut." in figure.caption
+    marked = [panel.title.endswith("INTERRUPTED") for panel in figure.rows[0]]
+    assert marked == [False, True, False, False]
+    left, right = figure.charts[0].bands.values()
+    assert not left and right.startswith(f"M{32.5 / 99 * WIDTH:.1f},0H{65.5 / 99 * WIDTH:.1f}")
+    assert not any(sound.charts[0].bands.values())
 
 
 def test_the_workflow_makes_the_same_bundles_from_images(names, tmp_path):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
@@ -10,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from fodbids.bundles import finding
 from fodbids.bundles.files.definitions import select_bundles
 from fodbids.bundles.files.search import search_fit
-from fodbids.bundles.files.tables import bundle_rows
+from fodbids.bundles.files.tables import bundle_rows, is_whole
 from fodbids.bundles.streamlines import track_bundle
 from fodbids.core import harmonics
 from fodbids.core.calibration import calibrate
@@ -101,8 +102,8 @@ def near(brain, centre, radius):
     return lengths(brain.template_points - centre) < radius
 
 
-# Places that a textbook gives for each bundle's two ends and its middle, on the right, in the
-# template's millimetres. They are written apart from the definitions, so as to check them.
+# Each bundle's two ends and its middle, on the right, in the template's millimetres. The simulated
+# fibres follow the definitions, so only these places can show that a name is on the wrong course.
 LANDMARKS = {
     "AF": [(52, 12, 20), (36, -36, 28), (58, -38, -8)],
     "ATR": [(24, 54, 12), (20, 14, 8), (8, -12, 8)],
@@ -296,6 +297,15 @@ def test_a_mask_without_the_brain_stem_leaves_the_rest_of_a_bundle(brain, search
         "CST_R", mask=unmask(brain.template_points[:, 2] > -20, brain.scan.mask)
     ).bundles
     assert one.status == "partial" and len(one.lengths) > COUNT / 2
+
+
+def test_a_bundle_cut_on_one_side_is_not_whole_and_has_no_asymmetry(brain, search):
+    x, _, z = brain.template_points.T
+    found = search("CST", "UF", mask=unmask((x < 0) | (z < 45), brain.scan.mask))
+    table = pd.DataFrame(bundle_rows(found.bundles))
+    assert list(table.status) == ["found", "partial", "found", "found"]
+    assert list(is_whole(table)) == [True, False, True, True]
+    assert list(table.volume_asymmetry.notna()) == [False, False, True, True]
 
 
 def test_lost_axons_show_at_their_own_nodes_and_side(make_brain, search, healthy):

@@ -87,8 +87,8 @@ class Search:
             if one.reason:
                 lacking.setdefault((one.status, one.reason), []).append(one.definition.name)
         listed = (
-            f"{', '.join(names)} {'are' if names[1:] else 'is'} {status}: {reason}."
-            for (status, reason), names in sorted(lacking.items())
+            f"{', '.join(names)} {'are' if names[1:] else 'is'} {tables.with_reason(*fault)}."
+            for fault, names in sorted(lacking.items())
         )
         return (self.facts["Reason"],) if self.reason else tuple(listed)
 

@@ -63,6 +63,11 @@ _KEYS = ("tract", "hemi", "status", "node")
 _COUNTS = ("node", "streamlines")
 
 
+def with_reason(status: str, reason: str) -> str:
+    """The end of a sentence about a bundle."""
+    return f"{status}{', but' if status == 'found' else ':'} {reason}"
+
+
 def bundle_rows(bundles: Sequence[Bundle]) -> Iterator[dict[str, Any]]:
     """A row of `BUNDLE_COLUMNS` for each bundle, without the figures that it lacks."""
     seen = {one.definition.name: one.whole for one in bundles if not one.whole["out_of_view"]}
