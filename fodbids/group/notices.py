@@ -9,6 +9,11 @@ from fodbids.io.stored import StoredRun
 from fodbids.notices import Notice
 from fodbids.statistics.variables import listed
 
+WRONG_TABLE = (
+    "The gradient table looks wrong, so the run is left out of plots, tests and means. "
+    "Fix the table or pass --correct-gradients at the participant level."
+)
+
 
 def exclusions(
     runs: Sequence[StoredRun], models: Sequence[str], spaces: Sequence[str]
@@ -21,11 +26,7 @@ def exclusions(
         if not run.used:
             continue
         if run.wrong_gradients:
-            text = (
-                "The gradient table looks wrong, so the run is left out of plots, tests and means. "
-                "Fix the table or pass --correct-gradients at the participant level."
-            )
-            yield Notice(run.source, text, grave=True)
+            yield Notice(run.source, WRONG_TABLE, grave=True)
         elif run.suspect_gradients:
             text = "The gradient table may be wrong. The run is kept; check its own report."
             yield Notice(run.source, text, grave=True)

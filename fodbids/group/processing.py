@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+from fodbids.group.scanning import OF_B_VALUES, comparable
 from fodbids.io.stored import StoredRun
 from fodbids.notices import Notice
 from fodbids.statistics.variables import listed
 
 _VERSION, _UNRECORDED = "fodbids version", "0.3 or earlier"
 _MOST_KINDS = 5
-_OF_THE_PROTOCOL = ("the tensor's b-values", "Shells of ")  # which no processing makes alike
 _PROCESS_ALIKE = (
     "That alone can give findings. Process them alike, or leave some out with --exclude."
 )
@@ -38,16 +38,19 @@ def unlike_processing(
     runs: Sequence[StoredRun], model: str, parts: Collection[str] = ()
 ) -> Iterator[Notice]:
     """A notice for each setting that differs between the runs that have it."""
-    who: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    values: dict[str, dict[str, Any]] = defaultdict(dict)
     for run in runs:
         for name, value in processing(run, model, parts).items():
-            who[name][in_words(value)].append(run.source)
-    for name, kinds in who.items():
+            values[name][run.source] = value
+    for name, by_run in values.items():
+        kinds = defaultdict(list)
+        for source, value in zip(by_run, comparable(name, [*by_run.values()]), strict=True):
+            kinds[in_words(value)].append(source)
         if len(kinds) > 1:
             ordered = sorted(kinds.items(), key=lambda kind: len(kind[1]))
             each = [f"{value} in {listed(own)}" for value, own in ordered[:-1][:_MOST_KINDS]]
             each += [f"{ordered[-1][0]} in {listed(ordered[-1][1], 3)}"]
-            advice = _ONE_PROTOCOL if name.startswith(_OF_THE_PROTOCOL) else _PROCESS_ALIKE
+            advice = _ONE_PROTOCOL if name.startswith(OF_B_VALUES) else _PROCESS_ALIKE
             text = f"Runs of {model} are pooled that differ in {name}: {'; '.join(each)}. {advice}"
             yield Notice("Processing", text, grave=True)
 

@@ -19,6 +19,8 @@ _MACHINE = {
 }
 _SAME_ECHO = 1.03  # some scanners choose the shortest echo time anew for each head
 _SAME_SHELL = 1.07  # 995 or 1050 for 1000, but not 900
+OF_B_VALUES = ("shells", "the tensor's b-values", "Shells of ")
+"""How the names start of those facts of a run that are lists of b-values."""
 _UNWEIGHTED = 50  # s/mm²
 _OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
 
@@ -89,10 +91,17 @@ def acquisition_of(run: StoredRun) -> dict[str, Any]:
 
 def unlike(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
     """The things in which two of those differ, as far as both know them."""
-    ratios = {"echo time": _SAME_ECHO, "shells": _SAME_SHELL}
-    pairs = {name: [first[name], second[name]] for name in first if name in second}
-    named = {n: _named(pair, ratios[n]) if n in ratios else pair for n, pair in pairs.items()}
-    return [name for name, (one, other) in named.items() if one != other]
+    pairs = {
+        name: comparable(name, [first[name], second[name]]) for name in first if name in second
+    }
+    return [name for name, (one, other) in pairs.items() if one != other]
+
+
+def comparable(name: str, values: list[Any]) -> list[Any]:
+    """Some runs' values of one fact, with b-values and echo times that are near made equal."""
+    if name == "echo time":
+        return _named(values, _SAME_ECHO)
+    return _named(values, _SAME_SHELL) if name.startswith(OF_B_VALUES) else values
 
 
 def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:

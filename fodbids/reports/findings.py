@@ -24,6 +24,7 @@ from fodbids.reports.profiles import profile_panels
 from fodbids.statistics.inference import ALPHA
 
 _CUTS = 7
+_SATURATED = 0.98  # a quantile, so that a few extreme voxels do not pale all others
 
 
 def write_findings(folder: Path, answer: Answer, notices: Sequence[Notice]) -> dict[str, Any]:
@@ -100,6 +101,7 @@ def _map_pictures(analysis: Analysis, grid: Grid) -> Iterator[tuple[str, str]]:
             axes=figure.add_axes((0, 0, 1, 1)),
             black_bg=True,
             dim=0,
+            vmax=np.quantile(np.abs(columns[name][found]), _SATURATED),
             symmetric_cbar=name == "t",
             resampling_interpolation="nearest",
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fodbids.group.columns import Row
 from fodbids.group.exclusion import BY_VERDICT
-from fodbids.group.notices import merged
+from fodbids.group.notices import WRONG_TABLE, merged
 from fodbids.group.quality import QUALITY
 from fodbids.notices import Notice
 from fodbids.reports.page import shown
@@ -67,7 +67,8 @@ def scan_lines(
     """`reasons` are by source, and `pages` by subject."""
     notes = defaultdict(list)
     for notice in sorted(notices, key=lambda notice: not notice.grave):
-        if BY_VERDICT not in notice.text:  # the line has the verdict, and says "left out"
+        # The line has the verdict's reasons already, and says "left out".
+        if BY_VERDICT not in notice.text and notice.text != WRONG_TABLE:
             notes[notice.about].append(notice)
     lines = []
     for row in quality:

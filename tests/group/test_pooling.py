@@ -84,6 +84,7 @@ def test_a_part_of_a_bundle_is_not_tested_as_a_whole_but_a_damaged_one_is(out, r
     assert group(out, *FA, "--no-report") == 0
     assert subjects(out, "bundles") == {"CSTL": 11, "CSTR": 12, "MCP": 12}
     assert subjects(out) == {"CSTL": 12, "CSTR": 12, "MCP": 12}
+    assert "corticospinal tract of each hemisphere, and the middle cerebellar" in methods(out)
 
 
 @pytest.mark.parametrize("lines", [30, 41, 55])
@@ -127,8 +128,9 @@ def test_fewer_bundles_and_other_definitions_cost_only_those_bundles(out, runs):
 def test_runs_that_were_processed_otherwise_are_named(out, runs):
     for number, run in runs.items():
         fit = {"fodbids version": "0.4.0", "weights": "old" if number == 2 else "new"}
-        fit["the tensor's b-values"] = [2000 if number == 4 else 1000]
+        fit["the tensor's b-values"] = [2000 if number == 4 else 930 + 10 * (number == 5)]
         parts = {"Fit": fit, "Bundles": {"--sloppy": number == 3}, "Regions": {"atlas A": number}}
+        parts["Measures"] = {"Shells of dki": [1000, 2500 + number if number != 6 else 2000]}
         if number != 12:
             amend(run, *MODEL, Provenance=parts)
             amend(run, *MODEL, "Bundles", Method=2)
@@ -138,7 +140,8 @@ def test_runs_that_were_processed_otherwise_are_named(out, runs):
         "weights: old in sub-02;",
         "--sloppy: yes in sub-03;",
         "0.3 or earlier in sub-12;",
-        "b-values: 2000 in sub-04; 1000 in sub-01, sub-02, sub-03 and 7 more. Diffusivities fall",
+        "b-values: 2000 in sub-04; 930–940 in sub-01, sub-02, sub-03 and 7 more. Diffusivities",
+        "Shells of dki: 1000+2000 in sub-06; 1000+2501–2511 in",
     ):
         assert part in said and warnings(out).count(part) == 1
     assert "atlas A" not in said and "atlas A" in warnings(out)

@@ -38,13 +38,11 @@ class OfBundles(Kind):
     def methods(self, places: pd.DataFrame, asked: StatisticsSettings) -> list[str]:
         names = dict.fromkeys(bundle_names(places))
         paired = {name for name in names if {f"{name[:-2]}_L", f"{name[:-2]}_R"} <= names.keys()}
-        titles = dict.fromkeys(
-            "left and right " + self.titles.title(name, sided=False)
-            if name in paired
-            else self.titles.title(name)
-            for name in names
-        )
-        return [f"The bundles were {joined([f'the {title}' for title in titles])}."]
+        both = [self.titles.title(n, sided=False) for n in names if n in paired and n[-1] == "L"]
+        single = [self.titles.title(name) for name in names if name not in paired]
+        parts = [f"the {joined(both)} of each hemisphere"] if both else []
+        parts += [f"the {joined(single)}"] if single else []
+        return [f"The bundles were {', and '.join(parts)}."]
 
     @cached_property
     def titles(self) -> BundleTitles:
