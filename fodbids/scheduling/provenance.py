@@ -64,7 +64,7 @@ def _fit(task: Task, model: str, scan: Mapping[str, Any]) -> dict[str, Any]:
         "--shell": sorted(plan.read.shells),
         "--directions": plan.read.directions,
         "--response": _digest(plan.settings.response),
-        "the tensor's b-values": [round(b, -2) for b in scan["Tensor"]["Shells"]],
+        "the tensor's b-values": list(scan["Tensor"]["Shells"]),
     }
 
 
