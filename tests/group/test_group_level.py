@@ -141,7 +141,9 @@ def test_means_weigh_subjects_equally_and_leave_out_the_wrong_table(cohort, phan
 
 def test_the_reports_show_everything(cohort):
     page = html.parse(cohort / "group.html").getroot()
-    assert "The gradient table looks wrong" in page.xpath("string(//tr[@id='sub-02_ses-2'])")
+    line = page.xpath("string(//tr[@id='sub-02_ses-2'])")
+    assert "poor left out" in line and "The gradient table is wrong" in line
+    assert "--correct-gradients" in page.xpath("string(//section[@id='warnings'])")
     assert "Its phase encoding differs" in page.xpath("string(//tr[@id='sub-01_ses-2'])")
     assert len(page.xpath("//img[@class='plot']")) == 3
     assert len(page.xpath("//section[@id='means']/figure[.//img]")) == 4
