@@ -89,7 +89,7 @@ def _find(subject: Subject, definition: Definition, count: int, seed: int) -> Bu
 
     status, reason = _judge(definition, share, whole, damage)
     if lost:
-        clause = f"no streamlines follow its branch{'es' * (len(lost) > 1)} ({', '.join(lost)})"
+        clause = f"no streamlines follow the branch{'es' * (len(lost) > 1)} ({', '.join(lost)})"
         reason = "; ".join(filter(None, [reason, clause]))
     voxels = np.flatnonzero(lines.shared(lines.voxels))
     own = (lines.points, lines.lengths, voxels, territory, whole, profile, damage.stretches, lost)
@@ -99,20 +99,23 @@ def _find(subject: Subject, definition: Definition, count: int, seed: int) -> Bu
 def _judge(
     definition: Definition, share: float, whole: Mapping[str, float], damage: Damage
 ) -> tuple[str, str | None]:
-    """The status of a bundle that has this `share` of its streamlines, and every reason for it."""
+    """The status of a bundle that has this `share` of its streamlines, and every reason for it.
+
+    Bundles with one reason share a warning, so it is worded to suit one or several.
+    """
     amiss = {}
     if damage.stretches:
         nodes = " and ".join(f"{first} to {last}" for first, last in damage.stretches)
         amiss["interrupted"] = (
-            f"the lesion cuts it at nodes {nodes}"
+            f"cut by the lesion at nodes {nodes}"
             if damage.masked
-            else f"the scan has no fibres where it should run at nodes {nodes}, so it is destroyed "
-            "there or pushed aside, and fodbids cannot tell which"
+            else f"the scan has no fibres at nodes {nodes}, and fodbids cannot tell whether they "
+            "are destroyed or pushed aside"
         )
     elif share < _THIN and not whole["out_of_view"]:
-        amiss["doubtful"] = "few streamlines follow its course, so it may be absent or displaced"
+        amiss["doubtful"] = "few streamlines were traced, so the fibres may be absent or displaced"
     elif share and whole["support"] < definition.least_support:
-        amiss["doubtful"] = "the scan's fibres fit it little better than they fit a wrong course"
+        amiss["doubtful"] = "the scan's fibres fit little better than they would fit a wrong course"
     if whole["out_of_view"]:
         amiss["partial"] = "cut by the field of view or the mask"
     status = next(iter(amiss), "found") if share else "missing"

@@ -244,7 +244,7 @@ def test_a_lesion_mask_gives_its_load_and_its_share_of_each_node(brain, search):
 
     trunk, hand = left([-24, -18, 10], 10), left([-52, -5, 38], 11)
     assert trunk.whole["lesion_load"] > 0.95 and trunk.profile["lesion"].max() > 0.95
-    assert trunk.status == "interrupted" and "the lesion cuts it" in trunk.reason
+    assert trunk.status == "interrupted" and "cut by the lesion" in trunk.reason
     assert not trunk.profile["lesion"][:30].any() and 0.15 < hand.whole["lesion_load"] < 0.35
 
 
