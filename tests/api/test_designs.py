@@ -48,6 +48,12 @@ def test_a_curve_that_the_groups_differ_in_is_pointed_out(values):
     assert not compare(nodes, PEOPLE.assign(age=matched), "group + age").warnings
 
 
+def test_a_curve_too_faint_in_each_node_is_seen_in_all_together(values):
+    age = 40 + np.linspace(-30, 30, 40) * np.where(ILL, 0.4, 1)
+    nodes = long(values - 1.5e-5 * (age[:, None] - 40) ** 2 + 1e-3 * age[:, None])
+    assert says(compare(nodes, PEOPLE.assign(age=age), "group + age"), "write spline(age)")
+
+
 def test_unused_families_and_sites_are_pointed_out(values):
     people = PEOPLE.assign(FID=WHO // 2, Site=WHO // 20, age=WHO // 2 + 20, family_history=WHO < 9)
     people["mother_age"] = WHO % 17 + 20

@@ -20,7 +20,8 @@ from fodbids.statistics.linear import estimate
 from fodbids.statistics.variables import folded, is_missing, is_number, level_key
 
 _GREAT_SHARE = 0.3  # of the variance: in a small study this matters though p is not low
-_MOST_TESTS = 2000  # are enough to see a curve
+_MOST_TESTS, _MOST_IN_COMMON = 2000, 200  # are enough to see a curve
+_PLAINLY = 0.01  # the p-value of a curve in what the tests have in common
 _SHIFT = 0.5  # standard errors by which a curve must move an effect to matter
 _MOST_SESSIONS = 6  # more labels than this are dates or the like
 _FAMILY = re.compile(r"fam|^fid|twin|sib|pedigree|kin(dred|ship)|house|mother|father|litter|pair")
@@ -132,15 +133,26 @@ def curves(model: Model, values: np.ndarray) -> Iterator[str]:
         if variable.levels or name in (*splines, *variables_of(model.formula.tested)):
             continue
         powers = np.full((len(values), 2), np.nan)
+        both = np.column_stack([_common(values), values])
         powers[model.used] = stats.zscore(variable.values)[:, None] ** [2, 3]
-        if any(_is_moved(design, design.reduce(powers), values) for design in model.designs):
+        if any(_is_moved(design, design.reduce(powers), both) for design in model.designs):
             yield (
                 f"The effect of {name} is curved, and {model.formula.test} goes with the part that "
                 f"the formula misses. That alone can give findings; write spline({name})."
             )
 
 
+def _common(values: np.ndarray) -> np.ndarray:
+    """The first principal component, which shows a curve that is too faint in any one test."""
+    values = values[:, :: values.shape[1] // _MOST_IN_COMMON + 1].astype(float)
+    present = np.isfinite(values)
+    centred = np.where(present, values - np.nansum(values, 0) / present.sum(0).clip(1), 0)
+    scaled = centred / np.linalg.norm(centred, axis=0).clip(1e-300)
+    return np.linalg.svd(scaled, full_matrices=False)[0][:, 0]
+
+
 def _is_moved(design: Design, powers: np.ndarray, values: np.ndarray) -> bool:
+    """The first of the `values` is what the others have in common."""
     basis = design.basis()[0]
     whole = span(np.hstack([basis, powers]))
     bends = whole @ linalg.null_space(basis.T @ whole)
@@ -150,7 +162,8 @@ def _is_moved(design: Design, powers: np.ndarray, values: np.ndarray) -> bool:
     if bent.nuisance.shape[1] != design.nuisance.shape[1] + bends.shape[1]:
         return False  # the covariate has so few values that its curve is the tested term
     curve = estimate(replace(design, tested=bends, nuisance=basis), values)
-    is_curved = adjust_fdr(stats.f.sf(curve.f, bends.shape[1], curve.freedom)) <= ALPHA
+    p = stats.f.sf(curve.f, bends.shape[1], curve.freedom)
+    is_curved = np.append(p[0] <= _PLAINLY, adjust_fdr(p[1:]) <= ALPHA)
     if not is_curved.any():
         return False
     straight, allowed = (estimate(own, values[:, is_curved]) for own in (design, bent))
