@@ -8,7 +8,7 @@ its intervals miss. The table needs 40 subjects, with one scan each.
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from fodbids.statistics.scales import at_scales
 from fodbids.statistics.variables import Variable
 
 PERMUTATIONS = 99  # few, which makes a single p coarse but leaves the error rate exact
+STEP = 5  # of the nodes, which differ little from their neighbours
 
 
 @dataclass
@@ -100,9 +101,9 @@ def outlier(study: Study) -> None:
     study.add(-6.0 * (study.scan == 0))
 
 
-def sites(study: Study) -> None:
+def sites(study: Study, site: np.ndarray | None = None) -> None:
     """Three sites with their own means, spreads and shares of patients"""
-    site = study.columns["site"] = study.scan % 3
+    site = study.columns["site"] = study.scan % 3 if site is None else site
     study.columns["group"] = study.share < np.array([0.5, 0.2, 0.8])[site]
     study.values[site == 0] *= 2
     study.add(study.noise()[site])
@@ -113,6 +114,13 @@ def families(study: Study) -> None:
     family = study.columns["family"] = np.where(study.share < 0.75, study.scan // 2, study.scan)
     study.values = 0.8 * study.rng.permutation(study.values)[family] + 0.6 * study.values
     study.columns["age"], study.test = 0.8 * study.noise()[family] + 0.6 * study.noise(), "age"
+
+
+def both(study: Study) -> None:
+    """Twins at three such sites"""
+    family = study.columns["family"] = study.scan // 2
+    study.values = 0.8 * study.rng.permutation(study.values)[family] + 0.6 * study.values
+    sites(study, family % 3)
 
 
 def paired(study: Study) -> None:
@@ -135,7 +143,7 @@ def scales(study: Study) -> None:
 
 
 DESIGNS = (plain, slope, three, curved, few, wide, local, gaps, outlier, sites, families)
-DESIGNS += (paired, interaction, scales)
+DESIGNS += (both, paired, interaction, scales)
 
 
 def errors(design: Callable[[Study], None], data: Measurements, seed: int) -> list[float]:
@@ -160,6 +168,9 @@ def errors(design: Callable[[Study], None], data: Measurements, seed: int) -> li
 
 if __name__ == "__main__":
     profiles = read_tables(sys.argv[1], None, sys.argv[2]).data
+    profiles = replace(
+        profiles, places=profiles.places[::STEP], values=profiles.values[..., ::STEP]
+    )
     count = int(sys.argv[3]) if sys.argv[3:] else 1000
     print("| Design | `p_fwe` | `p_fdr` | Intervals that miss |\n|---|---|---|---|")
     for design in DESIGNS:
