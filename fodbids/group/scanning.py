@@ -107,7 +107,10 @@ def comparable(name: str, values: list[Any]) -> list[Any]:
 def mixed_protocols(runs: Sequence[StoredRun]) -> Iterator[Notice]:
     """Differences in scanning that change every measure."""
     used = [run for run in runs if run.used]
-    for plural, labels in (("shells", shells(used)), ("scanners", scanners(used))):
+    found = {"shells": shells(used), "scanners": scanners(used)}
+    if all(run.qc.get("Tensor", {}).get("Shells") == _b_values(run) for run in used):
+        del found["shells"]  # the warning on the tensor's b-values says the same
+    for plural, labels in found.items():
         kinds = defaultdict(list)
         for run, kind in zip(used, labels, strict=True):
             kinds[kind].append(run.source)

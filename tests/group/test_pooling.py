@@ -14,7 +14,7 @@ from fodbids.connectome.files import AtlasNames, write_matrix
 from fodbids.errors import InputError
 from fodbids.exit_codes import ExitCode
 from fodbids.group.exclusion import read_exclusions
-from fodbids.group.scanning import acquisition_of, scanners, shells, unlike
+from fodbids.group.scanning import acquisition_of, mixed_protocols, scanners, shells, unlike
 from fodbids.group.study.folder import publishing
 from fodbids.io.images import save_image
 from fodbids.io.stored import StoredRun
@@ -327,6 +327,14 @@ def test_opposed_runs_of_a_session_share_a_scanner_and_near_shells_a_name():
     pair = [scanned("sub-1_dir-AP"), scanned("sub-1_dir-PA", PhaseEncodingDirection="j")]
     assert len({*scanners(pair)}) == 1
     assert shells([scanned(b=b) for b in (930, 1000, 1010)]) == ["b=930", *["b=1000–1010"] * 2]
+
+
+@pytest.mark.parametrize(("tensor", "warned"), [([2000], False), ([700], True)])
+def test_other_shells_are_warned_of_unless_the_tensors_warning_says_it(tensor, warned):
+    pair = [scanned(), scanned("sub-2", b=2000)]
+    for run, own in zip(pair, ([1000], tensor), strict=True):
+        run.used, run.qc["Tensor"] = True, {"Shells": own}
+    assert any("different shells" in notice.text for notice in mixed_protocols(pair)) == warned
 
 
 def contents(folder):
