@@ -1,6 +1,7 @@
 """The guide's commands run, and what it quotes exists."""
 
 import ast
+import json
 import os
 import re
 import subprocess
@@ -25,6 +26,9 @@ def test_the_tutorial_finds_the_damage_and_nothing_else(tmp_path):
     assert set(zip(found.tract, found.hemi, strict=True)) == {("CST", "L")}
     assert set(found.measure) == {"fa", "fd"} and (found.effect < 0).all()
     assert found.node.between(30, 80).all()
+    scores = json.loads((tmp_path / "study/out/sub-02/dwi/sub-02_desc-norm_stats.json").read_text())
+    assert scores["FocalP"] == 1 / 7 and scores["Stretches"][0]["tractID"] == "CST_L"
+    assert 'href="./sub-02_norm.html"' in (tmp_path / "study/out/sub-02.html").read_text()
 
 
 def test_troubleshooting_quotes_real_messages():
