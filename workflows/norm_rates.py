@@ -3,8 +3,8 @@
     python workflows/norm_rates.py NODES.csv SUBJECTS.csv --controls 40 --formula 'age + sex'
 
 All who are listed must be sound. Each round fits a norm to some and scores the others. A lesion is
-a smooth loss of 40 % in the first measure, over 10 or 30 % of one tract. With --join, the others
-come from a second scanner, with its own level and 1.3 times the spread, and some of them join.
+a smooth loss of 40 % in the first measure, over 10 or 30 % of one tract. With --join, the norm is
+of the first person's `site`, so many from the other site join it, and the rest of those are scored.
 """
 
 import argparse
@@ -34,12 +34,12 @@ def flagged(sample: Sample, args: argparse.Namespace, rng: np.random.Generator) 
     order = rng.permutation(
         [n for n, (who, _) in enumerate(sample.visits) if sample.people.lists(who)]
     )
+    if args.join:
+        sites = sample.variable("site", True).values
+        first = sites[order] == sites[order.min()]
+        order = np.r_[order[first][: args.controls], order[~first]]
     scans = np.r_[order, rng.choice(order[used:], LESIONS * len(WIDTHS))]
     values, rank = data.values[scans], np.arange(len(scans))
-    if args.join:
-        mean, spread = np.nanmean(data.values, 0), np.nanstd(data.values, 0)
-        level = mean + spread * rng.normal(1, 1, mean.shape)
-        values[args.controls :] = level + 1.3 * (values[args.controls :] - mean)
     for own, share in zip(values[len(order) :, 0], np.repeat(WIDTHS, LESIONS), strict=True):
         tracts = [nodes for nodes in data.profiles().values() if np.isfinite(own[nodes]).any()]
         nodes = tracts[rng.integers(len(tracts))]

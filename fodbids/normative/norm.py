@@ -167,9 +167,7 @@ def fit(
     )
     norm.signs()
     if absent:
-        warnings.append(
-            f"Most controls lack, or all are alike in, {listed(absent)}: it has no norm."
-        )
+        warnings.append(f"No norm, since most controls lack it or all are alike: {listed(absent)}.")
     for name in sample.groups(scans, [*population.levels, site or ""]):
         warnings.append(f"The controls differ in {name}. If some are patients, name the controls.")
     return norm, [*warnings, *more, *_shortfalls(norm, np.bincount(placed.sites[scans]))]

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -214,6 +214,8 @@ def _write_harmonized(
         for ending in ("tsv", "json"):
             (folder / f"{stale}_harmonized.{ending}").unlink(missing_ok=True)
     for kind, data in done.data.items():
+        if kind == "regions":  # whose raw table has another density as `fd`
+            data = replace(data, measures=["fdnorm" if m == "fd" else m for m in data.measures])
         _write_values(folder / f"{kind}_harmonized.tsv", data, sample)
     (folder / "nodes_harmonized.csv").unlink(missing_ok=True)
     if "profiles" in done.data:

@@ -183,7 +183,8 @@ def test_harmonised_tables_lie_beside_the_raw_ones(two_sites):
     for kind in ("profiles", "bundles"):
         assert by_scanner(f"{kind}.tsv") == pytest.approx([0.5, 0.6], abs=0.003)
         assert by_scanner(f"{kind}_harmonized.tsv") == pytest.approx([0.55, 0.55], abs=0.003)
-    assert table(two_sites / "group/regions_harmonized.tsv").fd.notna().all()
+    raw, ours = (table(two_sites / f"group/regions{end}.tsv") for end in ("", "_harmonized"))
+    assert ours.fdnorm.to_numpy() == pytest.approx(raw.fdnorm.to_numpy(), abs=0.03)
     assert len(html.parse(two_sites / "group/harmonization.html").xpath("//circle")) > 40
     tables = (two_sites / "group/nodes_harmonized.csv", two_sites / "group/subjects.csv")
     assert "harmonised" in " ".join(fodbids.compare(*tables, "group", permutations=1).warnings)

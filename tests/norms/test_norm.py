@@ -100,6 +100,13 @@ def test_a_norm_of_the_first_format_keeps_its_scores():
     norm = fodbids.load_norm(Path(__file__).with_name("norm-1.npz"))
     result = norm.score(changed(on_scanner(nodes, ["p900"]), LESION, -0.06), subjects)
     assert result.people.loc[0, ["p_focal", "p_widespread"]].tolist() == pytest.approx([0.2, 0.16])
+    # A rank is coarse, so it takes several to notice a change in how the scores are computed.
+    nodes, subjects = tables(12, 5, 900, site="a")
+    ranks = norm.score(nodes, subjects).people[["p_focal", "p_widespread"]] * 25
+    assert ranks.round().astype(int).to_dict("list") == {
+        "p_focal": [20, 19, 20, 18, 19, 18, 18, 12, 5, 22, 13, 10],
+        "p_widespread": [17, 7, 12, 23, 23, 16, 8, 5, 4, 25, 3, 3],
+    }
     assert result.table.z[12] == pytest.approx(-2.8094, abs=1e-4)
 
 
