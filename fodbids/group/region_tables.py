@@ -68,6 +68,13 @@ class Parcellation:
                     None
                 )
 
+    @property
+    def streamlines(self) -> int | None:
+        """How many were counted; unknown if the run has been tracked since without this atlas."""
+        entry = self.run.qc["Models"][self.model]
+        counted = self.atlas in entry.get("Tracking", {}).get("Connectomes", ())
+        return entry.get("Streamlines") if counted else None
+
     def column(self, name: str) -> np.ndarray:
         """A measure in each region; NaN if the table lacks it."""
         return self.columns.get(name, np.full(len(self.regions), np.nan))
@@ -183,8 +190,8 @@ class RegionalTables:
             return entry.run.subject, entry.matrix(method, measure) * exists, exists
 
         model, atlas, root = group[0].model, group[0].atlas, {"": group[0].run.names.output_dir}
-        totals = [entry.run.qc["Models"][model].get("Streamlines") for entry in group]
-        if all(totals) and max(totals) > 1.05 * min(totals):
+        totals = [entry.streamlines for entry in group if entry.streamlines]
+        if totals and max(totals) > 1.05 * min(totals):
             text = f"The runs have from {min(totals):,} to {max(totals):,} streamlines of {model},"
             self.notices.append(Notice(atlas, f"{text} so they weigh unequally in mean counts."))
         for measure in dict.fromkeys(name for entry in group for name in entry.methods[method]):

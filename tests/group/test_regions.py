@@ -109,6 +109,18 @@ def test_regions_means_rescans_and_empty_regions(out):
     assert cells[:5] == ["A", "csd, det", "1", f"{expected['log_count_correlation']:.3g}", "0.75"]
 
 
+@pytest.mark.parametrize("counted", ["A", "another"])
+def test_unequal_tractograms_are_warned_of_if_they_made_the_matrices(out, counted):
+    for source, total, atlas in (("sub-1", 1000, "A"), ("sub-2", 300, counted)):
+        store(out, source, [2] * 6)
+        record = json.loads(RunNames(out, source).qc.read_text())
+        record["Models"]["csd"] |= {"Streamlines": total, "Tracking": {"Connectomes": {atlas: {}}}}
+        write_json(RunNames(out, source).qc, record)
+    assert group(out) == 0
+    warned = "from 300 to 1,000 streamlines" in (out / "group.html").read_text()
+    assert warned == (counted == "A")
+
+
 def test_a_damaged_or_unlike_run_costs_only_itself_and_nothing_stale_stays(out):
     for subject in "12":
         store(out, f"sub-{subject}", [2] * 6)
