@@ -7,8 +7,8 @@ registration, the tracker and the profiles. It cannot show that a definition is 
 
   found      the share of the bundles with that status
   dice       the overlap of a bundle's mask with the voxels that it fills a fifth of
-  seen       with scars in four bundles: the fall in each one's FA profile, over the fall along the
-             streamlines that it had when sound
+  seen       with scars in four bundles: the greatest fall in each one's FA profile, over the mean
+             fall in its true voxels inside the scar
   cut        the share of those four that are `interrupted`
   made up    the share of random courses through white matter that are `found`
 """
@@ -88,7 +88,8 @@ def figures(seed: int, folder: Path, options: argparse.Namespace) -> dict[str, l
     (own := folder / "own.toml").write_text(
         'include = "built-in"\n' + "".join(made_up(white, template[2], rng))
     )
-    fits = [fitted(scan, folder, options) for scan in (brain.scan, with_scars(brain, rng))]
+    ill = with_scars(brain, rng)
+    fits = [fitted(scan, folder, options) for scan in (brain.scan, ill)]
     sound, scarred = fits[0].bundles(definitions=own), fits[1].bundles(SCARRED)
     sound.save(folder, masks=True)
 
@@ -100,19 +101,17 @@ def figures(seed: int, folder: Path, options: argparse.Namespace) -> dict[str, l
         return 2 * (ours & true).sum() / (np.sum(ours) + true.sum())
 
     def seen(name: str) -> float:
-        before, after = (fit.maps["fa"] for fit in fits)
-        lines = np.array(set_number_of_points(sound.streamlines[name].streamlines, 100))
-        true = pull(before.get_fdata() - after.get_fdata(), before.affine, lines).mean(0)
-        fall = (
-            named(sound.profiles).fa[name].to_numpy() - named(scarred.profiles).fa[name].to_numpy()
-        )
-        return np.nanmax(fall) / true.max()
+        before, after = (fit.maps["fa"].get_fdata()[brain.scan.mask] for fit in fits)
+        in_scar = (ill.signal != brain.scan.signal).any(1)
+        true = np.average(before - after, weights=brain.bundles[name] * in_scar)
+        profiles = [named(one.profiles).fa[name].to_numpy() for one in (sound, scarred)]
+        return np.nanmax(np.subtract(*profiles)) / true
 
     found = named(sound.table).status == "found"
     return {
         "found": [*found[list(brain.bundles)]],
         "dice": [*map(dice, brain.bundles)],
-        "seen": [seen(name) for name in SCARRED if name in sound.streamlines],
+        "seen": [*map(seen, SCARRED)],
         "cut": list(scarred.table.status == "interrupted"),
         "made up": [*found.drop(list(brain.bundles))],
     }

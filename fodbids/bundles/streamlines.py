@@ -93,7 +93,8 @@ def track_bundle(
 ) -> Streamlines:
     """Streamlines that keep to a bundle's routes and regions: enough to prune to `count`.
 
-    Those that can go no further in the (V,) voxels of `damage` are kept as pieces.
+    Those that can go no further in the (V,) voxels of `damage` are kept as pieces. They stop short
+    of its bare voxels, whose faint lobes are noise.
     """
     routes = [_in_scan(subject, route) for route in bundle.routes]
     half = min(map(len, routes)) // 2
@@ -104,7 +105,7 @@ def track_bundle(
         (half if bundle.start else _LAST_STRETCH, half if bundle.end else _LAST_STRETCH),
     )
     if damage is not None:
-        rules.regions[1:] += guided.DAMAGE * damage
+        rules.regions[1:] |= guided.DAMAGE * damage | guided.EMPTY * (damage & subject.bare[1:])
     own_seed = zlib.crc32(f"{seed} {bundle.name}".encode())
     wanted = count + count // 10  # some will be pruned
     out, facts = guided.trace(subject.field, rules, wanted, _SEEDS_EACH * count, own_seed)

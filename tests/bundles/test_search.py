@@ -273,6 +273,13 @@ def test_a_cavity_in_one_branch_interrupts_a_bundle(brain, fods, search):
     assert left.damaged_nodes[0][0] > 60 and left.whole["fd"] < right.whole["fd"]
 
 
+def test_pieces_do_not_follow_the_faint_lobes_in_a_scar(brain, fods, search):
+    scar = near(brain, [-24, -18, 10], 12)
+    (one,) = search("CST_L", sh=fods * np.where(scar, 0.08, 1).astype("f4")[:, None]).bundles
+    assert one.status == "interrupted"
+    assert not at(brain, near(brain, [-24, -18, 10], 6), one.points).any()
+
+
 def test_a_lost_branch_is_named(brain, search):
     peaks = brain.peaks.copy()
     peaks[near(brain, [-35, -11, -12], 8)] = [[0, 0, 1], [0, 0, 0], [0, 0, 0]]
