@@ -17,7 +17,7 @@ _WHITE = 0.5  # the template's share of white matter from which fibres are expec
 # one near the cortex, and more of the last few.
 _BARE = np.interp(np.minimum(range(NODES), range(NODES)[::-1]), [0, 10, 30], [0.8, 1 / 3, 0.22])
 _BARE_ROUTE = 0.9  # likewise for one branch, which is thinner
-_MASKED = 0.2  # a lesion mask is believed, so less of it counts
+_MASKED = 0.15  # a lesion mask is believed, so less of it counts
 _IF_BLOCKED = 0.7  # as a share of those shares
 _FRINGE = 0.4  # a damaged stretch goes on while it has this much of those shares
 
