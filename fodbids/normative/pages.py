@@ -56,6 +56,7 @@ def write_person(
             stretch_row(own) | {"sentence": sentence(own, titles)}
             for own in one.stretches[:_MOST_STRETCHES]
         ],
+        headline=[sentence(own, titles) for own in _leading(one.stretches)],
         shifted=[_shift(series, mean) for series, mean in one.shifted],
         views=[*_views(profiles[0].places, one.stretches)] if profiles else [],
         space=OFFLINE_SPACE,
@@ -102,7 +103,7 @@ def sentence(stretch: Stretch, titles: BundleTitles) -> str:
     place = _place(row["atlas"], row["tractID"], row["measure"], titles)
     text = f"{_capital(describe(row['measure']).title)} of {place} is {size}{side} than expected"
     if not stretch.series.places.are_profiles:
-        return f"{text}."
+        return f"{text}, as a whole."
     if row["first"] == row["last"]:
         return f"{text}, at node {row['first']}."
     return f"{text}, from node {row['first']} to {row['last']}."
@@ -126,6 +127,12 @@ def norm_facts(scorer: Scorer) -> dict[str, str]:
         + f" of {', '.join(scorer.bundles)}" * bool(scorer.bundles),
         **{f"Looked for {side}": ", ".join(names) for side, names in sought.items() if names},
     }
+
+
+def _leading(stretches: Sequence[Stretch]) -> list[Stretch]:
+    """The strongest, and then FA's, which readers know best, or else the next."""
+    others = sorted(stretches[1:], key=lambda own: own.series.measure != "fa")
+    return [*stretches[:1], *others[:1]]
 
 
 def _capital(text: str) -> str:
