@@ -144,14 +144,14 @@ def test_a_changed_byte_is_refused_or_harmless(tmp_path):
 
 def test_the_file_does_not_show_where_one_control_strays(tmp_path):
     """Beside the variances of all, those without that control would give their errors."""
-    nodes, subjects = tables(20)
+    nodes, _ = tables(20)
     nodes = changed(nodes, "subjectID == 'p003' and tractID == 'CST_L'", 0.2)
     stored = np.load(fodbids.fit_norm(nodes, measures="fa").save(tmp_path / "norm.npz"))
     whole, without = stored["0/variances"][0, 0], stored["0/units"][0]
     own = stored["profiles/names"] == "CST_L"
     guess = stored["0/means"][0] + np.sqrt(np.abs(19 * whole - 18 * without) * 19 / 20)
     truth = nodes.query("subjectID == 'p003' and tractID == 'CST_L'").fa
-    assert np.abs(guess[own] - truth).mean() > 1e-3
+    assert np.abs(guess[own] - truth).median() > 1e-3
 
 
 def test_people_unlike_the_controls_are_warned_of_or_refused(norm):
