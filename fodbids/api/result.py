@@ -28,7 +28,7 @@ from fodbids.settings import BUNDLE_STREAMLINES, TRACKERS, TrackSettings, requir
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
 
-    from fodbids.api.bundles import BundleResult
+    from fodbids.api.bundle_result import BundleResult
 
 logger = logging.getLogger(__name__)
 
@@ -206,7 +206,7 @@ class FitResult:
         >>> found.save("results", "sub-01")[0].name
         'sub-01_model-csd_hemi-L_tract-CST_tractogram.tck'
         """
-        from fodbids.api.bundles import BundleResult, search_scan
+        from fodbids.api.bundle_result import BundleResult, search_scan
         from fodbids.api.lesions import place_lesions
         from fodbids.api.maps import place_maps
         from fodbids.bundles.files.definitions import select_bundles

@@ -17,12 +17,12 @@ from fodbids.io.qc import further_maps
 from fodbids.io.stored import StoredRun
 from fodbids.measures import describe
 from fodbids.reports import colours
-from fodbids.reports.anatomy import anatomy_figure
 from fodbids.reports.atlases import labels_figure, matrix_figure
 from fodbids.reports.correction import correction_figures
 from fodbids.reports.glyphs import Region, crossing_region, draw_glyphs
 from fodbids.reports.images import RunImages
 from fodbids.reports.outlines import beside_template, in_template, lesion_figure
+from fodbids.reports.overlay import anatomy_figure
 from fodbids.reports.parts import Figure, attempt
 from fodbids.reports.tracts import Segments
 from fodbids.reports.views import Panel, Stage
@@ -109,7 +109,7 @@ class RunFigures:
 
     def of_bundles(self, model: str) -> tuple[list[dict[str, Any]], list[Figure]]:
         """A row for each of a model's named bundles, and their figures."""
-        from fodbids.reports.bundles import BundleFigures
+        from fodbids.reports.bundle_figures import BundleFigures
 
         drawer = BundleFigures(self._images, model)
         return drawer.rows(), drawer.figures(self._workers)

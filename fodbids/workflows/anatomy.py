@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from nipype.pipeline import Node, Workflow
 
 from fodbids.anatomy.files.lesions import Lesion
-from fodbids.interfaces.anatomy import AlignAnatomy, PlaceLesions, ToAnatomy
+from fodbids.interfaces.coregistration import AlignAnatomy, PlaceLesions, ToAnatomy
 from fodbids.settings import anatomical_resolution
 from fodbids.workflows.nodes import fields_node, step_node
 

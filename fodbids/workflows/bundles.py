@@ -6,7 +6,7 @@ from pathlib import Path
 from nipype.pipeline import Workflow
 
 from fodbids.bundles.files.definitions import Selection, select_bundles
-from fodbids.interfaces.bundles import FindBundles
+from fodbids.interfaces.tractometry import FindBundles
 from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.settings import BUNDLE_STREAMLINES, DEFAULT_MODEL, TrackSettings
 from fodbids.workflows.nodes import fields_node, gather, step_node

@@ -8,8 +8,8 @@ from nipype.pipeline import Node, Workflow
 
 from fodbids.connectome.atlases import Atlas, find_atlases, require_distinct, through_anatomy
 from fodbids.errors import InputError
-from fodbids.interfaces.anatomy import AlignAnatomy
 from fodbids.interfaces.connectome import MeasureRegions, PlaceAtlas
+from fodbids.interfaces.coregistration import AlignAnatomy
 from fodbids.interfaces.tracking import Track
 from fodbids.settings import DEFAULT_MODEL, TrackSettings
 from fodbids.workflows.nodes import fields_node, gather, step_node

@@ -10,11 +10,11 @@ from nipype.pipeline import Node, Workflow
 
 from fodbids.anatomy.files.find import AnatomyFiles
 from fodbids.correction.preprocessing.names import CorrectedNames
-from fodbids.interfaces.bundles import FindBundles
 from fodbids.interfaces.estimate import Estimate
 from fodbids.interfaces.microstructure import MapMicrostructure
 from fodbids.interfaces.prepare import MapTensor, ReadScan
 from fodbids.interfaces.tracking import Track
+from fodbids.interfaces.tractometry import FindBundles
 from fodbids.io.derivatives import bids_uri
 from fodbids.io.templates import OFFLINE_SPACE
 from fodbids.settings import BUNDLE_STREAMLINES

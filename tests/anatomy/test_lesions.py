@@ -189,7 +189,7 @@ def test_the_command_and_python_give_a_mask_to_the_search_without_a_t1w(
         raise InputError(f"{ignored.sum()} voxels were to be ignored")
 
     monkeypatch.setattr("fodbids.spaces.files.normalise", stop)
-    monkeypatch.setattr("fodbids.api.bundles.normalise", stop)
+    monkeypatch.setattr("fodbids.api.bundle_result.normalise", stop)
     scan, out = small.scan, tmp_path / "out"
     bids = write_bids(tmp_path / "bids", {"sub-01": scan})
     centre = apply_affine(scan.affine, np.argwhere(scan.mask).mean(0))

@@ -22,7 +22,7 @@ from fodbids.io.qc import Record
 from fodbids.io.stored import StoredRun
 from fodbids.io.streamline_sample import first_streamlines
 from fodbids.io.templates import OFFLINE_SPACE
-from fodbids.reports.bundles import BundleFigures
+from fodbids.reports.bundle_figures import BundleFigures
 from fodbids.reports.charts import WIDTH
 from fodbids.reports.images import RunImages
 from fodbids.spaces.sampling import pull
