@@ -24,6 +24,7 @@ from fodbids.statistics.density import bias_field
 from fodbids.tractography.tissues import fibre_density
 
 _IN_RESPONSE_UNITS = ("deep", "csd", "msmt")  # the others' fODFs say nothing of the fibres' amount
+_LEAST_DENSITY = 1e-6  # so that ratios and logarithms of the map exist throughout the mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def fit_model(
     maps = {"odi": np.nan_to_num(np.concatenate(odi)), **fit.maps}
     if model in _IN_RESPONSE_UNITS:
         bias = bias_field(whole, density := fibre_density(fit.sh))
-        maps |= {"bias": bias, "fdnorm": density / bias}
+        maps |= {"bias": bias, "fdnorm": np.maximum(density / bias, _LEAST_DENSITY)}
     if fit.cones:
         maps["uncertainty"] = fit.cones(found)
     shells = list(scan.gradients.weighted_shells)

@@ -50,6 +50,11 @@ def healthy():
     return density()
 
 
+def test_the_density_has_a_logarithm_where_there_are_no_fibres(monkeypatch):
+    monkeypatch.setattr("fodbids.fitting.model.fibre_density", lambda sh: WHITE)
+    assert 0 < density().min() < 1e-5
+
+
 @pytest.mark.parametrize("shape", [X, 2 * DEPTH**2 - 1], ids=["slope", "bowl"])
 def test_shading_and_scale_are_removed(healthy, shape):
     shaded = density(shading=700 * (1 + 0.2 * shape))
