@@ -8,7 +8,7 @@ from fodbids import moved
 from fodbids.errors import InputError
 
 if TYPE_CHECKING:
-    from fodbids.api.bundles import BundleResult
+    from fodbids.api.bundle_result import BundleResult
     from fodbids.api.compare import ComparisonResult, compare
     from fodbids.api.correct import CorrectionResult, correct
     from fodbids.api.fit import fit
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fodbids.api.norms import Norm, NormResult, fit_norm, load_norm
     from fodbids.api.result import FitResult
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BundleResult",
     "ComparisonResult",
@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 _LAZY = {
-    "BundleResult": "bundles",
+    "BundleResult": "bundle_result",
     "ComparisonResult": "compare",
     "compare": "compare",
     "CorrectionResult": "correct",

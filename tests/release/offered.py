@@ -39,7 +39,7 @@ def lines():
     for name in [*public, "fodbids.interfaces.estimate:Estimate"]:
         thing = pkgutil.resolve_name(name)
         yield " ".join([name, *(arguments(thing) if inspect.isfunction(thing) else ())])
-        for key, method in vars(thing).items() if name.endswith("Result") else ():
+        for key, method in vars(thing).items() if name.startswith("fodbids:") else ():
             if key[0] != "_" and inspect.isfunction(method):
                 yield " ".join([f"{name}.{key}", *arguments(method)])
     for command in COMMANDS:
