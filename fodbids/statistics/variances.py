@@ -93,7 +93,8 @@ def sandwich(design: Design, fit: Fit) -> tuple[Uncertainty, np.ndarray]:
         gain = gains[..., q] = size / np.maximum(size - lost, LEAST_LEFT * size + _TINY)
         shared = (fitted.mT @ (fitted * gain[..., None])) ** 2
         squares = (gain**2 * size * (size - 2 * lost)).sum(1) + shared.sum((1, 2))
-        designed[:, q] = size.sum(1) ** 2 / np.maximum(squares, _TINY)
+        with np.errstate(over="ignore"):  # if infinite, Welch's freedom is the lesser
+            designed[:, q] = size.sum(1) ** 2 / np.maximum(squares, _TINY)
     scores = by_family(fit.weights[fit.kind] * fit.residuals[..., None]) * np.sqrt(gains)[fit.kind]
     groups = indicators(design.groups[order[starts]])
     members = np.maximum((by_family(1.0 * fit.present) > 0) @ groups - 1, 1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import fodbids
 from fodbids import InputError
@@ -101,6 +102,10 @@ def test_several_scales_find_a_faint_long_effect_and_keep_a_sharp_one(values):
     assert len(found.loc["CST"]) == 40 and found.scale["CST"].median() == 1
     assert found.scale["AF", 20] == 0
     assert found.p["AF", 20] == pytest.approx(4 * plain.table.query("tract == 'AF'").p.min())
+    peak = found.loc["AF", 20]
+    assert (peak.high - peak.effect) * peak.t / peak.effect == pytest.approx(
+        stats.t.isf(0.025 / 4, peak.df), rel=0.01
+    )
     assert found.effect["CST"].median() == pytest.approx(0.007, abs=0.002)
     assert "each at 4 scales" in result.family and "strongest scale" in result.methods
 

@@ -7,8 +7,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
+from fodbids.core.parallel import Workers
 from fodbids.statistics.linear import estimate
-from fodbids.statistics.permutation import Exchanges
+from fodbids.statistics.permutation import Exchanges, family_p, null_maxima, scores
 
 
 @pytest.fixture
@@ -39,6 +40,45 @@ def test_only_the_test_that_lacks_most_patients_is_guarded(run, rng):
     welch = stats.ttest_ind(values[:5, 0], values[24:, 0], equal_var=False)
     assert figures(found)["p"] == pytest.approx(welch.pvalue, rel=2e-3)
     assert figures(found)["p_fwe"] > 0.5 and figures(found, 1)["df"] == 46
+
+
+@pytest.mark.parametrize(("patients", "spread"), [(12, 1.05), (20, 4)])
+def test_unequal_sizes_or_spreads_alone_bring_welchs_test(run, rng, patients, spread):
+    ill, values = np.arange(40) < patients, rng.normal(size=(40, 40))
+    for own, size in ((ill, spread), (~ill, 1)):
+        values[own] = stats.zscore(values[own], ddof=1)
+        values[own, 0] *= size
+    values[ill, 0] += spread
+    welch = stats.ttest_ind(values[ill, 0], values[~ill, 0], equal_var=False)
+    assert figures(run({"group": ill}, "group", values))["p"] == pytest.approx(welch.pvalue, 2e-3)
+
+
+def test_a_small_wide_group_is_held_to_the_sign_flips_p(model, run, rng):
+    few, values = np.arange(40) < 8, rng.normal(size=(40, 200))
+    values[few] *= 3
+    (design,) = model({"group": few}, "group").designs
+    found = estimate(design, values)
+    shuffled, flipped = (
+        family_p(
+            scores(found.f, found.freedom, 1),
+            null_maxima(design, found, 99, 0, Workers(), flip=flip),
+        )
+        for flip in (False, True)
+    )
+    assert (flipped > shuffled + 0.3).any()
+    assert (run({"group": few}, "group", values).effects[0].columns["p_fwe"] >= flipped).all()
+
+
+def test_no_contrast_of_three_groups_outdoes_their_f(run, rng):
+    stage = np.arange(36) % 3
+    values = rng.normal(size=(36, 40)) + np.outer(stage - 1, np.linspace(0, 1.5, 40))
+    whole, second, third = (e.columns for e in run({"s": stage}, "C(s)", values).effects)
+    assert (third["p_fdr"] >= whole["p_fdr"]).all()
+    # Scheffé's method: a contrast is held against F's null as t² over the number of contrasts.
+    weakest = whole["f"][whole["p_fwe"] <= 0.05].min()
+    unfound = whole["f"][whole["p_fwe"] > 0.05].max()
+    for own in (second, third):
+        assert (own["t"][own["p_fwe"] <= 0.05] ** 2 / 2 > 0.9 * min(weakest, unfound)).all()
 
 
 def test_what_most_tests_show_of_a_small_groups_spread_holds_for_the_rest(run, rng):
