@@ -156,8 +156,10 @@ def test_a_volume_that_no_move_brings_in_line_is_a_warning(still):
 
 def test_a_false_match_of_two_shells_is_not_applied(still, monkeypatch):
     monkeypatch.setattr(motion, "register", lambda *_: from_matvec(np.eye(3), [0, 1, -3]))
-    data, done = corrected(*still, ignore=["outliers"])
-    np.testing.assert_array_equal(data, still[0])
+    done = corrected(*still, ignore=["outliers"])[1]
+    # Timing then places the shell by one volume's noisy pose, which leaves 0.2 mm of the 3. That
+    # can be enough to have a volume resampled, so the voxels need not be equal.
+    assert np.abs(done.motion * MILLIMETRES).max() < 0.3
     assert "b=1000 volumes to the others did not hold" in done.notes[0]
 
 
