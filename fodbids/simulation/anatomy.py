@@ -39,6 +39,7 @@ class Anatomy:
     infarct : (V,) how far diffusion is slowed by a fresh stroke, from 0 to 1.
     disorder : from 0, as smooth as a phantom, to 1, rougher than most brains.
     order : the share of the bundles that are woven into common sheets.
+    within_grey : (V,) the part of the white matter that is the fibres of cortex and nuclei.
     """
 
     shape: tuple[int, ...]
@@ -51,6 +52,11 @@ class Anatomy:
     infarct: np.ndarray
     disorder: float
     order: float = 0.0
+    within_grey: np.ndarray | float = 0.0
+
+    def tissues(self) -> np.ndarray:
+        """(V, 3) the `fractions` as an anatomist counts them: grey matter with its own fibres."""
+        return self.fractions + np.outer(self.within_grey, [-1, 1, 0]).astype(np.float32)
 
     def fibres(self) -> np.ndarray:
         """(V, 5, 3) the strongest bundles' axes, as long as their shares of the voxel's fibres.
@@ -137,20 +143,25 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
     calm = rng.uniform(0.3, 1) if disorder >= 0.3 and rng.random() < 0.75 else 0.0
     strands, filled = _fill(space, disorder, calm, cortex)
     white, fluid = np.minimum(filled, 1), np.zeros_like(filled)
+    proper = white.copy()  # without the fibres of cortex and nuclei
     if cortex:
         depth, normals = cortex
         grey = expit(depth / (0.17 / fineness + rng.uniform(0, 0.3)))
         white = white * (1 - grey) + grey * rng.uniform(0.03, 0.3)
+        proper *= 1 - grey
         fluid = expit((depth - rng.uniform(1.3, 3)) * fineness / 0.2) * rng.uniform(0.4, 1)
         strands.append(_radial(space, depth, normals))
     if rng.random() < disorder:  # nuclei, with fibres running on into them
         level = rng.uniform(0.6, 1.5) if cortex else rng.uniform(-0.3, 1)
-        white *= 1 - rng.uniform(0.6, 0.95) * space.region(level, rng.uniform(2.5, 5))
+        cells, nuclei = rng.uniform(0.6, 0.95), space.region(level, rng.uniform(2.5, 5))
+        white *= 1 - cells * nuclei
+        proper *= 1 - nuclei
     pools = space.region(rng.uniform(0.7, 2.2), rng.uniform(1.2, 4))
     pools *= 1 - white * rng.uniform(1 - disorder, 1) * (rng.random() < 1 - 0.6 * disorder)
     fluid = np.minimum(np.maximum(fluid, pools) + disorder * 0.05 * space.region(0, 1), 1)
     water, tumour, infarct = _lesion(space)
     fluid = 1 - (1 - fluid) * (1 - water)
+    within_grey = (white - proper) * (1 - fluid) * (1 - tumour)
     white *= (1 - fluid) * (1 - tumour)
     glia = disorder * rng.uniform(0, 0.3) + calm * rng.uniform(0, 0.25)
     loose = white * glia * space.region(0, rng.uniform(1, 3))
@@ -174,12 +185,11 @@ def random_anatomy(rng: np.random.Generator, edge: int = 16, chances: Chances = 
             voxels, starts = np.unique(voxels // layers, return_index=True)
             part = np.add.reduceat(part, starts)
         bundles.append((voxels, part))
-    maps = np.column_stack([white, 1 - white - fluid, fluid, loose, tumour * (1 - fluid), infarct])
-    maps = maps.reshape(-1, layers, 6).mean(1, dtype=np.float32).clip(0, 1)
-    loose, tumour, infarct = maps[:, 3:].T
-    return Anatomy(
-        shape, zooms, upsampling, bundles, maps[:, :3], loose, tumour, infarct, disorder, order
-    )
+    parts = [white, 1 - white - fluid, fluid, loose, tumour * (1 - fluid), infarct, within_grey]
+    maps = np.column_stack(parts).reshape(-1, layers, 7).mean(1, dtype=np.float32).clip(0, 1)
+    loose, tumour, infarct, within_grey = maps[:, 3:].T
+    own = (maps[:, :3], loose, tumour, infarct, disorder, order, within_grey)
+    return Anatomy(shape, zooms, upsampling, bundles, *own)
 
 
 def _random_grid(

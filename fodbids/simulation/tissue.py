@@ -79,8 +79,8 @@ class Block:
     ----------
     fod : (V, 45) untapered fibres in units of b=0 signal. A lobe grows with its bundle's
         volume, and with how strongly that bundle's signal depends on direction.
-    fractions : (V, 3) volume fractions of white matter, grey matter and fluid. Bone and air
-        count as fluid.
+    fractions : (V, 3) volume fractions of white matter, grey matter and fluid. The fibres of
+        cortex and nuclei count as grey matter, and bone and air as fluid.
     """
 
     scan: Scan
@@ -112,7 +112,7 @@ def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, chances: Chances = 
         excess = np.outer(rng.uniform(0, 0.03) * smooth_field(rng, shape, 10), pattern)
         signal = _reweighted(signal, gradients, excess)
 
-    fractions = anatomy.fractions
+    fractions = anatomy.tissues()
     bias = np.exp(rng.uniform(0, 0.35) * smooth_field(rng, shape, 10)).reshape(-1, 1)
     if rng.random() < 0.12:  # bone or air that a generous mask lets in
         head = expit(6 * (1 - smooth_field(rng, shape, 4))).reshape(-1, 1)

@@ -28,6 +28,7 @@ _MOST = 200_000  # examples from one scan
 # Inputs that are constant within a scan name it, and a network would learn each one by heart.
 _JITTER = 0.1
 _SHADED = 0.6  # chance that the response comes from a part of the head that the coil sees otherwise
+_SURPLUS = 0.4  # of white voxels, which the tissues skip: a brain has as much grey matter as white
 _CHANCES = {
     # Cones must hold for each kind of scan, so they see many small ones, and more of the rare
     # kinds. They cannot know of a wrong table or of motion; allowing for those would widen all.
@@ -80,7 +81,8 @@ def rescans(
     else:
         cases, rows = _simulated(name, earlier, rng)
     share = np.mean([case.fibre_share(own) for case, own in zip(cases, rows, strict=True)], 0)
-    chance = np.clip(2 * share, 0.6 if name == "tissues" else 0.2, 1) * min(_MOST / len(share), 1)
+    wanted = 1 - _SURPLUS * share.clip(0, 1) if name == "tissues" else np.clip(2 * share, 0.2, 1)
+    chance = wanted * min(_MOST / len(share), 1)
     chosen = np.union1d(np.flatnonzero(rng.random(len(share)) < chance), [share.argmax()])
     drawn = [
         _from_scan(name, earlier, case, own[chosen], rng)

@@ -38,6 +38,18 @@ def test_bundles_fill_the_white_matter_on_every_kind_of_grid():
         assert np.percentile(np.abs(filled - anatomy.fractions[:, 0]), 99) < 1e-3
 
 
+def test_the_fibres_of_cortex_and_nuclei_count_as_grey_matter():
+    anatomies = [random_anatomy(np.random.default_rng(seed), 9) for seed in range(40)]
+    fractions = np.vstack([anatomy.fractions for anatomy in anatomies])
+    tissues = np.vstack([anatomy.tissues() for anatomy in anatomies])
+    np.testing.assert_allclose(tissues.sum(1), 1, atol=1e-4)
+    np.testing.assert_array_equal(tissues[:, 2], fractions[:, 2])
+    assert tissues.min() > -1e-4
+    grey, white = fractions[:, 1] > 0.7, fractions[:, 0] > 0.95
+    assert np.median(tissues[grey, 0]) < 0.5 * np.median(fractions[grey, 0])
+    assert tissues[white, 0].mean() > 0.95
+
+
 def test_in_rough_tissue_order_4_is_nearly_as_smooth_as_order_2():
     ratios = []
     for seed in range(30):
