@@ -71,7 +71,7 @@ MEASURES: dict[str, Measure] = {
     ),
     **_rows(
         "fod",
-        ("wm", "share of fibres", "Share of fibres, if the model tells tissues apart"),
+        ("wm", "share of white matter", "Share of white matter, if the model tells it apart"),
         ("gm", "share of grey matter", "Share of grey matter, if the model tells it apart"),
         ("csf", "share of CSF", "Share of CSF, if the model tells it apart"),
         ("fd", "fibre density", "Fibre density: the fODF's integral, or that of a bundle's lobe"),

@@ -23,7 +23,7 @@ _PARAMETERS = {
 }
 _SHARES = {
     name: (f"Share of the voxel that is {tissue}; wm, gm and csf sum to 1", None)
-    for name, tissue in (("wm", "fibres"), ("gm", "grey matter"), ("csf", "CSF"))
+    for name, tissue in (("wm", "white matter"), ("gm", "grey matter"), ("csf", "CSF"))
 }
 
 
