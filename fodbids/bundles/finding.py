@@ -16,7 +16,7 @@ from fodbids.bundles.territory import Territory, expect
 
 # Shares of the streamlines that were asked for, after pruning and before it. A few get through
 # almost any tissue by chance.
-_MISSING, _THIN = 0.05, 0.2
+_MISSING, _THIN = 0.15, 0.6
 _LEAST_TRACED = 500  # however few are asked for, or every streamline would pass for a stray
 
 
@@ -113,7 +113,7 @@ def _judge(
             "are destroyed or pushed aside"
         )
     elif share < _THIN and not whole["out_of_view"]:
-        amiss["doubtful"] = "few streamlines were traced, so the fibres may be absent or displaced"
+        amiss["doubtful"] = "few seeds gave a streamline, so the fibres may be absent or displaced"
     elif share and whole["support"] < definition.least_support:
         amiss["doubtful"] = "the scan's fibres fit little better than they would fit a wrong course"
     if whole["out_of_view"]:

@@ -15,7 +15,7 @@ from fodbids.bundles.lobes import AXES
 from fodbids.bundles.subject import Subject
 from fodbids.core.sphere import lengths, unit
 
-_SEEDS_EACH = 8  # for each streamline that is asked for
+_SEEDS_EACH = 24  # for each streamline asked for; a thinned callosum passes one seed in sixty
 _LAST_STRETCH = 12  # mm of its route in which a streamline ends, if no region says where
 _LEAST_NODES = 0.45 * NODES  # what the field of view leaves of a streamline must span these
 _LEAST_PIECE = 10  # points
