@@ -16,7 +16,7 @@ from fodbids.bundles.territory import Territory, expect
 
 # Shares of the streamlines that were asked for, after pruning and before it. A few get through
 # almost any tissue by chance.
-_MISSING, _THIN = 0.15, 0.6
+_MISSING, _THIN = 0.25, 0.6
 _LEAST_TRACED = 500  # however few are asked for, or every streamline would pass for a stray
 
 
