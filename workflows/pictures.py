@@ -104,7 +104,8 @@ def main(work: Path) -> None:
     for commands in re.findall(r"```sh\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.S):
         subprocess.run(["sh", "-ec", commands], cwd=work, check=True)
     photograph("cst.jpg", {"": (work / "study/out/sub-01.html", "(CST)")}, FIRST_CHART)
-    photograph("groups.png", {"": (work / "study/out/group.html", "<summary>")})
+    (comparison,) = work.glob("study/out/group/comparisons/*/report.html")
+    photograph("groups.png", {"": (comparison, "<summary>")})
 
 
 if __name__ == "__main__":
