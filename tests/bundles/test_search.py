@@ -266,6 +266,18 @@ def test_a_bundle_of_faint_fibres_among_strong_ones_is_doubted(brain, search, tm
     assert faint.whole["support"] < 0.4 and sound.whole["support"] > 0.9
 
 
+@pytest.mark.parametrize("share, status", [(0.9, "found"), (0.45, "doubtful"), (0.2, "missing")])
+def test_the_status_falls_with_the_seeds_that_get_through(search, monkeypatch, share, status):
+    def few(subject, definition, count, *more):
+        lines = track_bundle(subject, definition, count, *more)
+        return lines.take(np.arange(len(lines)) < share * count)
+
+    monkeypatch.setattr(finding, "track_bundle", few)
+    (one,) = search("CST_L").bundles
+    assert one.status == status and (len(one.lengths) == 0) == (status == "missing")
+    assert np.isfinite(one.profile["fa"]).all()
+
+
 def test_a_cavity_in_one_branch_interrupts_a_bundle(brain, fods, search):
     cavity = near(brain, [-45, -9, 36], 15)
     left, right = search("CST", sh=fods * ~cavity[:, None]).bundles
