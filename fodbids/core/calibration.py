@@ -14,6 +14,9 @@ _ORDERS = np.arange(0, harmonics.DEFAULT_ORDER + 1, 2)
 _SAMPLE = 30_000
 _SPARE = 5  # volumes of a shell that a fit must leave for the noise
 _FLATTEST = 0.15  # of tissue: the lower quartile of the 60 % that is nearly isotropic
+# A voxel is unsteady if what no smooth function of direction explains is this many times the usual,
+# and this share of all its variation. At a moving edge the share is 0.8, and in fibres about 0.3.
+_ROUGH, _UNEXPLAINED = 1.75, 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,9 @@ def calibrate(scan: Scan) -> Calibration:
     )
     if not len(tissue):
         tissue = np.arange(len(signal))
-    single = _highest(tissue, _linearity(signal, gradients, tensors), 0.02)
+    linearity = _linearity(signal, gradients, tensors)
+    linearity[tissue[_unsteady(signal[tissue], gradients)]] = 0
+    single = _highest(tissue, linearity, 0.02)
     grey = _highest(_highest(tissue, -tensors.md, 0.7), -tensors.fa, 0.2)
     bright = np.flatnonzero(means[:, 0] >= np.median(means[:, 0]))
     fluid = _highest(bright, tensors.md, 0.01)
@@ -101,6 +106,23 @@ def _linearity(signal: np.ndarray, gradients: Gradients, tensors: Tensors) -> np
     first, second, _ = tensors.eigenvalues.T
     contrast = signal[:, ~gradients.is_b0].std(1)
     return (first - second) / np.maximum(first, 1e-30) * np.sqrt(contrast)
+
+
+def _unsteady(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """(V,) where the volumes disagree, as at the edges of a head that moved.
+
+    A tensor takes that for the strongest anisotropy in the brain. Shells too small for a fit of
+    order 2 cannot show it.
+    """
+    left, total = np.zeros((2, len(signal)))
+    for shell in gradients.weighted_shells:
+        volumes = gradients.shells == shell
+        own, design = signal[:, volumes], _smooth_functions(gradients.take(volumes))
+        if design.shape[1] >= 6:
+            leftover = np.eye(len(design)) - design @ np.linalg.pinv(design, 1e-3)
+            left += ((own @ leftover) ** 2).sum(1) * len(design) / max(np.trace(leftover), 1)
+            total += own.var(1) * len(design)
+    return (left > _ROUGH**2 * np.median(left)) & (left > _UNEXPLAINED**2 * total)
 
 
 def _zonal_response(signal: np.ndarray, axes: np.ndarray, gradients: Gradients) -> np.ndarray:
