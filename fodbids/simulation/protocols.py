@@ -19,7 +19,8 @@ class Chances:
     ----------
     smooth, upsampled : anatomy as smooth as a phantom's; a grid finer than the acquisition's.
     holes, misplayed : a table that avoids some axes; gradients that differ from their table.
-    moved, denoised : slight motion that is left in; MP-PCA on a short series.
+    moved, pulsing : motion and eddy currents that are left in; brightness that wavers in patches.
+    denoised : MP-PCA on a short series.
     knotted : bundles that meet at a few common points, may bend tightly, and have ragged borders.
     woven : rough anatomy whose bundles mostly lie in common sheets.
     unshelled, sparse : a q-space grid or the like; a single shell of 6 to 11 directions.
@@ -29,10 +30,11 @@ class Chances:
     upsampled: float = 0.09
     holes: float = 0.11
     misplayed: float = 0.3
-    moved: float = 0.25
+    moved: float = 0.33
+    pulsing: float = 0.3
     denoised: float = 0.2
     knotted: float = 0.4
-    woven: float = 0.62
+    woven: float = 0.8
     unshelled: float = 0.1
     sparse: float = 0.08
 
@@ -169,6 +171,26 @@ class Resolution:
         return processing.upsample(coarse, maps.shape[:3], cubic=self.cubic)
 
 
+def unsteady(
+    series: np.ndarray, gradients: Gradients, rng: np.random.Generator, chances: Chances = USUAL
+) -> np.ndarray:
+    """An (X, Y, Z, N) signal with the errors that neighbouring voxels share in a living head."""
+    series, shape, count = series.astype(np.float32), series.shape[:3], series.shape[3]
+    if rng.random() < chances.moved:
+        size = log_uniform(rng, 0.03, 0.4)  # voxels
+        shifts = rng.normal(0, size * rng.random(), (3, count))
+        q = gradients.directions * np.sqrt(gradients.bvals / gradients.bvals.max())[:, None]
+        shifts[rng.integers(2)] += q @ rng.normal(0, size, 3)  # eddy currents
+        shifts = (shifts - shifts.mean(1, keepdims=True)).clip(-1, 1).astype(np.float32)
+        for axis in np.flatnonzero(np.array(shape) > 2).tolist():
+            series = np.abs(series + shifts[axis] * np.gradient(series, axis=axis))
+        series *= np.asarray(rng.normal(1, rng.uniform(0, 0.03), count), np.float32)
+    if rng.random() < chances.pulsing:
+        patches = smooth_field(rng, (count, *shape), rng.uniform(1, 5))
+        series *= 1 + rng.uniform(0, 0.05) * np.moveaxis(patches, 0, -1)
+    return series
+
+
 def acquire(
     clean: np.ndarray,
     rng: np.random.Generator,
@@ -180,11 +202,6 @@ def acquire(
     resolution = resolution or Resolution.draw(rng, count)
     clean = processing.coarsen(clean.astype(np.float32), resolution.upsampling)
     shape = clean.shape[:3]
-    if rng.random() < chances.moved:  # uncorrected motion, eddy currents and drift
-        for axis in np.flatnonzero(np.array(shape) > 2).tolist():
-            shifts = np.asarray(rng.normal(0, rng.uniform(0, 0.15), count), np.float32)
-            clean = np.abs(clean + shifts * np.gradient(clean, axis=axis))
-        clean = clean * np.asarray(rng.normal(1, rng.uniform(0, 0.03), count), np.float32)
     if rng.random() < 0.2:
         clean = processing.ring(clean, rng.uniform(0, 1))
     snr = log_uniform(rng, 9, 45) if rng.random() < 0.78 else log_uniform(rng, 4, 150)

@@ -21,6 +21,7 @@ from fodbids.simulation.protocols import (
     log_uniform,
     random_gradients,
     smooth_field,
+    unsteady,
 )
 
 _ORDERS = np.arange(0, 9, 2)
@@ -125,7 +126,8 @@ def scan_anatomy(anatomy: Anatomy, rng: np.random.Generator, chances: Chances = 
 
     filtered = 0.1 + 0.4 * anatomy.disorder
     resolution = Resolution.draw(rng, len(gradients.bvals), anatomy.upsampling, filtered)
-    noisy = acquire((signal * bias).reshape(*shape, -1), rng, resolution, chances)
+    series = unsteady((signal * bias).reshape(*shape, -1), gradients, rng, chances)
+    noisy = acquire(series, rng, resolution, chances)
     truth = resolution.of_truth(np.hstack([fod * bias, fractions]).reshape(*shape, -1))[mask]
     scan = Scan(noisy[mask].astype(np.float32), mask, np.diag([*anatomy.zooms, 1]), gradients)
     return Block(scan, truth[:, :45], truth[:, 45:].clip(0, 1))

@@ -43,7 +43,8 @@ _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
 class _Case:
     """A scan with the estimate so far and the (V, 45) truth.
 
-    A simulation has more that is `known`: the fractions or, for the cones, the fibres.
+    A simulation has more that is `known`: the fractions or, for the cones, the fibres. `woven` is
+    its anatomy's `order`.
     """
 
     scan: Scan
@@ -51,6 +52,7 @@ class _Case:
     context: Neighbourhood
     truth: np.ndarray
     known: np.ndarray | None = None
+    woven: float = 0.0
 
     @classmethod
     def of(cls, earlier: Arrays, scan: Scan, calibration: Calibration, truth: np.ndarray) -> Self:
@@ -72,8 +74,8 @@ def rescans(
     """float16 (B, scans, inputs) and (B, scans, targets) for a network that follows the `earlier`.
 
     They are B voxels of the `given` scan, or else of several scans of one simulated anatomy. An
-    fODF's 45 targets are followed by its frame's 3 angles and 45 signs. The scans share no peaks,
-    so the cones get each as a row of its own.
+    fODF's 45 targets are followed by its frame's 3 angles and 45 signs, and by how brain-like the
+    anatomy is. The scans share no peaks, so the cones get each as a row of its own.
     """
     if given:
         scan, truth = given
@@ -114,7 +116,7 @@ def _simulated(
         block = scan_anatomy(anatomy, rng, chances)
         masks.append(block.scan.mask.ravel())
         known = block.fractions if fibres is None else fibres[masks[-1]]
-        cases.append(replace(_in_own_units(earlier, block, rng), known=known))
+        cases.append(replace(_in_own_units(earlier, block, rng), known=known, woven=anatomy.order))
     return cases, np.cumsum(masks, 1)[:, np.all(masks, 0)] - 1
 
 
@@ -152,7 +154,8 @@ def _from_scan(
 def _corrections(case: _Case, part: np.ndarray) -> Examples:
     seen, frames = case.context.inputs(part)
     wanted = frames.to_local([case.truth[part] / case.context.unit(part)])[0]
-    return seen.T, np.vstack([wanted - seen[:45], frames.angles, frames.signs]).T
+    woven = np.full(len(part), case.woven, np.float32)
+    return seen.T, np.vstack([wanted - seen[:45], frames.angles, frames.signs, woven]).T
 
 
 def _errors(case: _Case, earlier: Arrays, rows: np.ndarray) -> Examples:

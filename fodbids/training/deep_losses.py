@@ -16,18 +16,22 @@ from fodbids.estimators.networks.layers import tf
 from fodbids.training.deep_examples import Examples
 
 # Yao's weight on agreement between scans. More would blur a good scan to match a poor one.
-CONSISTENCY = 0.2
+CONSISTENCY = 0.3
 _ORDER_WEIGHTS = np.array([2, 1.5, 1.1, 0.8, 0.6], np.float32)[DEGREE // 2]
 _SOFTNESS = np.array([1e-2, 1e-2, 3e-5], np.float32)
-_COVERED = 2 / 3  # of anatomies must reach COVERAGE; right on average would fail half of them
 
 
 def fod_loss(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
-    """Unsquared, so that hopeless voxels do not drown out those that can be made exact."""
-    wanted, angles, signs = tf.split(targets, [45, 3, 45], -1)
+    """Unsquared, so that hopeless voxels do not drown out those that can be made exact.
+
+    Only woven anatomies must agree between scans. That helps on real brains, which they resemble.
+    On the others it would just hide the weak and narrow crossings that a good scan shows.
+    """
+    wanted, angles, signs, woven = tf.split(targets, [45, 3, 45, 1], -1)
     return _with_consistency(
         to_world(outputs - wanted, angles, signs),
         lambda errors: tf.sqrt(tf.reduce_mean(_ORDER_WEIGHTS * tf.square(errors), -1) + 1e-3),
+        woven[..., 0],
     )
 
 
@@ -44,13 +48,15 @@ def cone_loss(outputs: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
     return tf.reduce_mean(tf.maximum(COVERAGE * excess, (COVERAGE - 1) * excess))
 
 
-def _with_consistency(errors: tf.Tensor, size: Callable[[tf.Tensor], tf.Tensor]) -> tf.Tensor:
+def _with_consistency(
+    errors: tf.Tensor, size: Callable[[tf.Tensor], tf.Tensor], weights: tf.Tensor | float = 1.0
+) -> tf.Tensor:
     """The size of the errors, and of their differences between scans (Yao et al. 2023, Eq. 3).
 
     Each scan's truth is as blurred and shaded as that scan, so it is the errors that must agree.
     """
     differences = errors - tf.roll(errors, 1, 1)
-    return tf.reduce_mean(size(errors)) + CONSISTENCY * tf.reduce_mean(size(differences))
+    return tf.reduce_mean(size(errors)) + CONSISTENCY * tf.reduce_mean(weights * size(differences))
 
 
 def to_world(local: tf.Tensor, angles: tf.Tensor, signs: tf.Tensor) -> tf.Tensor:
@@ -75,6 +81,6 @@ def tissue_shift(anatomies: Sequence[Examples]) -> np.ndarray:
 
 
 def cone_shift(anatomies: Sequence[Examples]) -> np.ndarray:
-    """(1,) the logarithm of the factor that makes the cones wide enough in most anatomies."""
+    """(1,) the logarithm of the factor that makes the cones right in the median anatomy."""
     needed = [np.quantile(true - found, COVERAGE) for found, true in anatomies if true.size]
-    return np.quantile(needed or [0], [_COVERED])
+    return np.median(needed or [0], keepdims=True)

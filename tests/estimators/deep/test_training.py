@@ -76,9 +76,10 @@ def test_the_loss_compares_scans_in_the_world_frame():
     rng = np.random.default_rng(0)
     sh, error = rng.normal(size=(2, 60, 45)).astype(np.float32)
     frames = Frames.of(sh, sh @ harmonics.basis(AXES).T)
-    targets = np.vstack([0 * frames.signs, frames.angles, frames.signs]).T.reshape(20, 3, -1)
 
-    def loss(world):
+    def loss(world, woven=1):
+        rows = [0 * frames.signs, frames.angles, frames.signs, np.full(60, woven, np.float32)]
+        targets = np.vstack(rows).T.reshape(20, 3, -1)
         local = frames.to_local([world])[0].T.reshape(20, 3, 45)
         return float(deep_losses.fod_loss(local, targets))
 
@@ -86,6 +87,7 @@ def test_the_loss_compares_scans_in_the_world_frame():
     opposed = alike * np.tile(np.float32([1, -1, 1]), 20)[:, None]  # two of three pairs differ
     floor = deep_losses.CONSISTENCY * np.sqrt(1e-3)
     size = loss(alike) - floor
+    assert loss(opposed, woven=0) == pytest.approx(size, rel=1e-3)
     expected = size * (1 + deep_losses.CONSISTENCY * 4 / 3) + floor / 3
     assert loss(opposed) == pytest.approx(expected, rel=2e-3)
 
@@ -95,8 +97,8 @@ def test_calibration_undoes_a_shift_of_the_outputs():
     logits = rng.normal(size=(500, 3, 3))
     shift = deep_losses.tissue_shift([(logits + [0.5, 0, -0.2], softmax(logits, 2))])
     np.testing.assert_allclose(shift - shift[1], [-0.5, 0, 0.2], atol=1e-3)
-    anatomies = [(np.zeros(1000), rng.uniform(0, 1, 1000) + offset) for offset in (0, 1, 2, 3)]
-    assert deep_losses.cone_shift(anatomies) == pytest.approx([2.9], abs=0.03)
+    anatomies = [(np.zeros(1000), rng.uniform(0, 1, 1000) + offset) for offset in (0, 1, 5)]
+    assert deep_losses.cone_shift(anatomies) == pytest.approx([1.9], abs=0.03)
 
 
 def test_fine_tuning_a_format_1_model_moves_it_towards_the_labels(phantom):
