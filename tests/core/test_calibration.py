@@ -50,6 +50,17 @@ def test_response_needs_no_high_anisotropy(phantom):
     assert calibration.white[1, 1] < 0 < calibration.white[1, 0]
 
 
+@pytest.mark.parametrize("shells", [((1000, 32),), ((1000, 20), (2000, 40))])
+def test_the_edges_of_a_moving_head_do_not_pass_for_fibres(shells):
+    still = crossing_phantom(shells, snr=25).scan
+    gradients, signal = still.gradients, still.signal.copy()
+    edge = signal[::10]  # bright cortex, which is out of the voxel in some volumes
+    inside = gradients.is_b0 | (np.random.default_rng(0).random(edge.shape) < 0.6)
+    edge[:] = 2 * np.median(still.b0) * np.exp(-8e-4 * gradients.bvals) * (0.05 + inside)
+    true, found = (calibrate(scan).white for scan in (still, replace(still, signal=signal)))
+    assert found[:, :2] == pytest.approx(true[:, :2], rel=0.05)
+
+
 def test_workers_keep_order_and_report_progress():
     seen = []
     starts = Workers(3, seen.append).part(1, 2).map(lambda part: (part.start, part.stop), 10, 4)

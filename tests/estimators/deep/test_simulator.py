@@ -9,7 +9,14 @@ from fodbids.core.sphere import axis_angle, hemisphere, unit
 from fodbids.estimators.deep.evidence import Y00
 from fodbids.simulation import processing
 from fodbids.simulation.anatomy import random_anatomy
-from fodbids.simulation.protocols import Chances, Resolution, acquire, as_played, random_gradients
+from fodbids.simulation.protocols import (
+    Chances,
+    Resolution,
+    acquire,
+    as_played,
+    random_gradients,
+    unsteady,
+)
 from fodbids.simulation.tissue import random_block
 
 
@@ -147,3 +154,16 @@ def test_some_tables_have_no_shells_and_some_six_directions():
     tables = [random_gradients(rng) for _ in range(200)]
     assert any(not table.shelled for table in tables)
     assert any((~table.is_b0).sum() == 6 for table in tables)
+
+
+def test_an_unsteady_scan_errs_at_edges_and_in_patches():
+    rng = np.random.default_rng(0)
+    gradients = random_gradients(rng)
+    series = np.ones((12, 12, 12, len(gradients.bvals)))
+    series[3:9, 3:9, 3:9] = 2
+    assert np.array_equal(unsteady(series, gradients, rng, Chances(moved=0, pulsing=0)), series)
+    moved = unsteady(series, gradients, rng, Chances(moved=1, pulsing=0))
+    spread = (moved / moved[:1, :1, :1]).std(3)
+    assert spread[6, 6, 6] < 1e-5 < 0.01 < spread[3, 3, 3]
+    errors = unsteady(series, gradients, rng, Chances(moved=0, pulsing=1)) / series - 1
+    assert np.corrcoef(errors[1:].ravel(), errors[:-1].ravel())[0, 1] > 0.7
