@@ -11,7 +11,9 @@ from fodbids.bundles.subject import Subject
 from fodbids.bundles.territory import Expected
 from fodbids.spaces.sampling import pull_labels
 
-_WHITE = 0.5  # the template's share of white matter from which fibres are expected
+# The template's share of white matter from which fibres are expected. It takes the brain stem and
+# thin bundles for partly grey, so less is enough at a node that has little throughout.
+_WHITE, _LEAST_WHITE, _OF_NODE = 0.5, 0.25, 0.65
 # The share of a node that must be without fibres, by its distance from an end. In sound brains,
 # sulci and ventricles that the registration has missed take up to 0.15 of a middle node, 0.3 of
 # one near the cortex, and more of the last few.
@@ -52,7 +54,8 @@ def find_damage(
 
     Where the tracker is known to be `blocked`, less is enough.
     """
-    bare = subject.bare[expected.voxels + 1] & expected.seen & (expected.white > _WHITE)
+    enough = np.clip(_OF_NODE * expected.share(expected.white), _LEAST_WHITE, _WHITE)
+    bare = subject.bare[expected.voxels + 1] & expected.seen & (expected.white > enough)
     by_mask = expected.share(masked) / _MASKED
     severity = np.maximum(expected.share(bare) / _BARE, by_mask)
     cut = severity >= (_IF_BLOCKED if blocked else 1)
