@@ -23,7 +23,7 @@ from fodbids.spaces.sampling import pull
 _EXPECTED = 480  # streamlines of a bundle
 _SPREAD = 0.38  # their standard deviation about a route, in radii, much as traced ones have
 _WANDER = 10  # the nodes over which one keeps its distance from the route
-_STAGGER = 1.5  # mm along the route, so that a profile does not step from voxel to voxel
+_STAGGER = 3  # mm either way along the route: a thin, oblique bundle would ripple with the voxels
 _OUTSIDE_WHITE = 0.02  # a point's weight beyond the template's white matter, as in the thalamus
 _OFF_COURSE = 0.25  # a point with less of its node's best weight is beside the bundle, not in it
 _LEAST_COVERED = 0.25  # a node with less of its weight in the mask has no values

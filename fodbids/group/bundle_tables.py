@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fodbids.bundles.files.tables import METHOD, is_whole, read_bundles, read_profiles
+from fodbids.bundles.files.tables import is_whole, read_bundles, read_profiles
 from fodbids.core.statistics import outlier_scores
 from fodbids.errors import InputError
 from fodbids.group.columns import RESCANNED, Row, columns_of, describe_table, write_table
@@ -125,7 +125,7 @@ class BundleTables:
         for model, count in Counter(e.model for e in self._entries if not e.normalised).items():
             text = f"Fibre density of {model} is not normalised in {count} run(s), so it is"
             notices.append(Notice("Bundles", f"{text} left out of their plots and tests."))
-        if any(e.method < METHOD for model in {*whole.model} for e in self._pooled(model)):
+        if any(e.method == 1 for model in {*whole.model} for e in self._pooled(model)):
             notices.append(Notice("Bundles", _OLD_METHOD))
         return describe_table(path, columns) + files, notices
 

@@ -83,7 +83,7 @@ def test_a_map_is_added_to_a_finished_run_and_its_gaps_stay(names, tmp_path):
     assert np.allclose(after.twice, 2 * after.fa, 1e-4) and np.allclose(whole.twice, 2 * whole.fa)
     assert np.isnan(after.upper[0]) and after.upper[99] == pytest.approx(after.fa[99], 1e-4)
     sidecar = json.loads(copy.profile_table("dti").with_suffix(".json").read_text())
-    assert sidecar["Method"] == 2 and "twice" in sidecar["twice"]["Description"]
+    assert sidecar["Method"] == 3 and "twice" in sidecar["twice"]["Description"]
     with pytest.raises(InputError, match="is not of the mask"):
         add_measures(names, "dti", {"short": fa[1:]}, copy)
 

@@ -23,7 +23,7 @@ def read(tmp_path):
 def test_the_built_in_bundles_are_mirrored_and_their_nodes_run_one_way():
     found = {one.name: one for one in read_definitions()}
     paired = ["AF", "ATR", "CG", "CST", "FAT", "IFOF", "ILF", "OR", "SLF2", "SLF3", "UF"]
-    paired += ["CGH", "FX", "ICP", "MdLF", "SCP", "STR", "VOF"]
+    paired += ["CGH", "FX", "ICP", "MdLF", "SCP", "SLF1", "STR", "VOF"]
     single = ["FMinor", "FMajor", "CCBody", "MCP"]
     assert found.keys() == {f"{tract}_{side}" for tract in paired for side in "LR"} | {*single}
     for tract in paired:

@@ -113,6 +113,7 @@ LANDMARKS = {
     "IFOF": [(28, 52, 0), (33, 0, -9), (24, -92, 4)],
     "ILF": [(44, 8, -28), (42, -28, -10), (24, -90, 4)],
     "OR": [(23, -25, -5), (36, -48, 2), (12, -92, 2)],
+    "SLF1": [(10, 22, 52), (13, -16, 38), (12, -54, 58)],
     "SLF2": [(38, 26, 38), (32, -18, 36), (44, -62, 42)],
     "SLF3": [(54, 12, 16), (42, -18, 28), (56, -42, 38)],
     "UF": [(20, 46, -14), (34, 2, -14), (38, 12, -32)],
@@ -235,6 +236,22 @@ def test_no_fibre_is_believed_in_csf_or_without_signal(brain, search, b0, weight
     assert found.bundles[0].profile["fd"].min() == 0
 
 
+@pytest.mark.parametrize(("name", "node"), [("CST_L", 8), ("SCP_R", 75), ("FX_L", 35)])
+def test_a_scar_interrupts_where_the_template_has_little_white_matter(
+    brain, fods, search, healthy, name, node
+):
+    scar = near(brain, healthy[name].definition.node_points[node], 8)
+    (one,) = search(name, sh=fods * ~scar[:, None]).bundles
+    ((first, last),) = one.damaged_nodes
+    assert one.status == "interrupted" and first < node < last
+
+
+def test_a_thin_oblique_bundle_s_profile_does_not_ripple_with_the_slices(brain, healthy):
+    stripes = np.argwhere(brain.scan.mask)[:, 2] % 2.0
+    profile = healthy["CGH_L"].measured({"stripes": stripes}).profile["stripes"]
+    assert profile[10:90].std() < 0.16  # nodes half as long give 0.21
+
+
 def test_a_lesion_mask_gives_its_load_and_its_share_of_each_node(brain, search):
     def left(centre, radius):
         lesion = unmask(near(brain, centre, radius), brain.scan.mask)
@@ -332,7 +349,8 @@ def test_lost_axons_show_at_their_own_nodes_and_side(make_brain, search, healthy
     left, right = (
         one.profile["fa"] - healthy[one.definition.name].profile["fa"] for one in found.bundles
     )
-    assert np.flatnonzero(left < -0.1)[[0, -1]] == pytest.approx([40, 70], abs=3)
+    # A node takes in 3 mm either way, which is over two nodes, and a voxel is 3 mm too.
+    assert np.flatnonzero(left < -0.1)[[0, -1]] == pytest.approx([40, 70], abs=4)
     assert left[44:66].max() < -0.1 and np.abs([*left[:33], *left[85:], *right]).max() < 0.03
     assert [row["fa_asymmetry"] < -0.02 for row in bundle_rows(found.bundles)] == [True, True]
 

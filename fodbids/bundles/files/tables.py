@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
     from fodbids.bundles.finding import Bundle
 
-METHOD = 2
-"""How bundles are measured: over their territories. Tables that name no method have 1, the means
-along whichever streamlines were traced, and must not be pooled with these."""
+METHOD = 3
+"""How bundles are measured: over their territories. In method 2 a node was half as long. Tables
+that name no method have 1, the means along whichever streamlines were traced. None are pooled."""
 STATUSES = ("found", "interrupted", "doubtful", "partial", "missing")
 
 _Columns = Mapping[str, tuple[str, str | None]]
