@@ -36,7 +36,7 @@ _FINISH = {
     "pooling": 0.25,  # at most: errors that neighbours share can make a scan ask for more
     # Less smoothing or contrast splits a broad lobe in two. More merges narrow crossings, and a
     # wider window lets a strong fibre flatten a weak one.
-    "sharpening": astuple(Sharpening(0.024, 0.012, power=10, locality=24, contrast=1.3)),
+    "sharpening": astuple(Sharpening(0.02, 0.012, power=10, locality=24, contrast=1.3)),
     "faint": 0.045,
 }
 
