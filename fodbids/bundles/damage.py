@@ -11,13 +11,14 @@ from fodbids.bundles.subject import Subject
 from fodbids.bundles.territory import Expected
 from fodbids.spaces.sampling import pull_labels
 
-# The template's share of white matter from which fibres are expected. It takes the brain stem and
-# thin bundles for partly grey, so less is enough at a node that has little throughout.
-_WHITE, _LEAST_WHITE, _OF_NODE = 0.5, 0.25, 0.65
+# The template's shares of white matter from which fibres are expected, and from which they may be.
+# It takes the brain stem and thin bundles for partly grey.
+_WHITE, _HALF_WHITE = 0.5, 0.25
 # The share of a node that must be without fibres, by its distance from an end. In sound brains,
 # sulci and ventricles that the registration has missed take up to 0.15 of a middle node, 0.3 of
 # one near the cortex, and more of the last few.
 _BARE = np.interp(np.minimum(range(NODES), range(NODES)[::-1]), [0, 10, 30], [0.8, 1 / 3, 0.22])
+_MOSTLY_BARE = np.maximum(_BARE, 0.55)  # likewise, with the places where fibres only may be
 _BARE_ROUTE = 0.9  # likewise for one branch, which is thinner
 _MASKED = 0.15  # a lesion mask is believed, so less of it counts
 _IF_BLOCKED = 0.7  # as a share of those shares
@@ -54,10 +55,12 @@ def find_damage(
 
     Where the tracker is known to be `blocked`, less is enough.
     """
-    enough = np.clip(_OF_NODE * expected.share(expected.white), _LEAST_WHITE, _WHITE)
-    bare = subject.bare[expected.voxels + 1] & expected.seen & (expected.white > enough)
+    empty = subject.bare[expected.voxels + 1] & expected.seen & (expected.white > _HALF_WHITE)
+    bare = empty & (expected.white > _WHITE)
     by_mask = expected.share(masked) / _MASKED
-    severity = np.maximum(expected.share(bare) / _BARE, by_mask)
+    severity = np.max(
+        [expected.share(bare) / _BARE, expected.share(empty) / _MOSTLY_BARE, by_mask], 0
+    )
     cut = severity >= (_IF_BLOCKED if blocked else 1)
     for route in range(expected.routes.max() + 1):
         own = expected.share(bare | masked, expected.routes == route)
@@ -66,7 +69,7 @@ def find_damage(
         return Damage()
     nodes = ndimage.binary_propagation(cut, mask=cut | (severity >= _FRINGE))
     runs = ndimage.find_objects(ndimage.label(nodes)[0])
-    border = _border(subject, expected.points[(bare | masked) & nodes])
+    border = _border(subject, expected.points[(empty | masked) & nodes])
     stretches = tuple((int(run.start), int(run.stop) - 1) for (run,) in runs)
     return Damage(stretches, bool((by_mask[nodes] >= _FRINGE).any()), border)
 

@@ -236,7 +236,7 @@ def test_no_fibre_is_believed_in_csf_or_without_signal(brain, search, b0, weight
     assert found.bundles[0].profile["fd"].min() == 0
 
 
-@pytest.mark.parametrize(("name", "node"), [("CST_L", 8), ("SCP_R", 75), ("FX_L", 35)])
+@pytest.mark.parametrize(("name", "node"), [("CST_L", 8), ("SCP_R", 75), ("ICP_L", 30)])
 def test_a_scar_interrupts_where_the_template_has_little_white_matter(
     brain, fods, search, healthy, name, node
 ):
