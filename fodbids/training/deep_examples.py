@@ -27,13 +27,14 @@ SCANS_PER_ANATOMY = 3
 _MOST = 200_000  # examples from one scan
 # Inputs that are constant within a scan name it, and a network would learn each one by heart.
 _JITTER = 0.1
+_CONE_JITTER = 0.3  # a scan's errors are alike throughout, so the cones have most to gain by that
 _SHADED = 0.6  # chance that the response comes from a part of the head that the coil sees otherwise
 _SURPLUS = 0.4  # of white voxels, which the tissues skip: a brain has as much grey matter as white
 _CHANCES = {
     # Cones must hold for each kind of scan, so they see many small ones, and more of the rare
     # kinds. They cannot know of a wrong table or of motion; allowing for those would widen all.
     "cones": Chances(
-        smooth=0.2, upsampled=0.15, holes=0.2, misplayed=0, moved=0, denoised=0.3, sparse=0.12
+        smooth=0.2, upsampled=0.15, holes=0.2, misplayed=0, moved=0, denoised=0.5, sparse=0.12
     ),
 }
 _TAPER = np.exp(-0.005 * DEGREE * (DEGREE + 1)).astype(np.float32)
@@ -147,7 +148,8 @@ def _from_scan(
         pairs = [_corrections(case, part) for part in np.array_split(rows, len(rows) // 512 + 1)]
         seen, wanted = map(np.concatenate, zip(*pairs, strict=True))
     constant = np.flatnonzero((seen == seen[:1]).all(0))
-    seen[:, constant] += _JITTER * rng.standard_normal((len(seen), len(constant)), np.float32)
+    jitter = _CONE_JITTER if name == "cones" else _JITTER
+    seen[:, constant] += jitter * rng.standard_normal((len(seen), len(constant)), np.float32)
     return seen.astype(np.float16, order="C"), wanted.astype(np.float16, order="C")
 
 
