@@ -31,12 +31,12 @@ class Chances:
     holes: float = 0.11
     misplayed: float = 0.3
     moved: float = 0.33
-    pulsing: float = 0.3
     denoised: float = 0.2
     knotted: float = 0.4
     woven: float = 0.8
     unshelled: float = 0.1
     sparse: float = 0.08
+    pulsing: float = 0.3
 
 
 USUAL = Chances()

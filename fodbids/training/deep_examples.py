@@ -27,7 +27,7 @@ SCANS_PER_ANATOMY = 3
 _MOST = 200_000  # examples from one scan
 # Inputs that are constant within a scan name it, and a network would learn each one by heart.
 _JITTER = 0.1
-_CONE_JITTER = 0.3  # a scan's errors are alike throughout, so the cones have most to gain by that
+_CONE_JITTER = 0.3  # with less, the cones' widths follow a scan's quirks, and fail if denoised
 _SHADED = 0.6  # chance that the response comes from a part of the head that the coil sees otherwise
 _SURPLUS = 0.4  # of white voxels, which the tissues skip: a brain has as much grey matter as white
 _CHANCES = {
