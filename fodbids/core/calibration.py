@@ -1,5 +1,6 @@
 """What a scan says about itself: its tissue responses and its noise level."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -115,13 +116,11 @@ def _unsteady(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
     order 2 cannot show it.
     """
     left, total = np.zeros((2, len(signal)))
-    for shell in gradients.weighted_shells:
-        volumes = gradients.shells == shell
-        own, design = signal[:, volumes], _smooth_functions(gradients.take(volumes))
-        if design.shape[1] >= 6:
-            leftover = np.eye(len(design)) - design @ np.linalg.pinv(design, 1e-3)
-            left += ((own @ leftover) ** 2).sum(1) * len(design) / max(np.trace(leftover), 1)
-            total += own.var(1) * len(design)
+    for own, fitted, functions in _smooth_fits(signal, gradients):
+        count = own.shape[1]
+        if functions >= 6:
+            left += ((own - fitted) ** 2).sum(1) * count / max(count - functions, 1)
+            total += own.var(1) * count
     return (left > _ROUGH**2 * np.median(left)) & (left > _UNEXPLAINED**2 * total)
 
 
@@ -146,18 +145,26 @@ def _noise(signal: np.ndarray, gradients: Gradients) -> float:
     the flattest voxels are taken to be isotropic.
     """
     left, contrast, freedom = np.zeros(len(signal)), np.zeros(len(signal)), 0
-    for shell in gradients.weighted_shells:
-        volumes = gradients.shells == shell
-        design = _smooth_functions(gradients.take(volumes))
-        fitted = signal[:, volumes] @ (design @ np.linalg.pinv(design, 1e-3))
-        left += ((signal[:, volumes] - fitted) ** 2).sum(1)
+    for own, fitted, functions in _smooth_fits(signal, gradients):
+        left += ((own - fitted) ** 2).sum(1)
         contrast += fitted.var(1)
-        freedom += len(design) - int(np.linalg.matrix_rank(design, rtol=1e-3))
+        freedom += own.shape[1] - functions
     if np.unique(gradients.shells[~gradients.is_b0], return_counts=True)[1].max() < 6 + _SPARE:
         return float(np.sqrt(np.quantile(left, _FLATTEST) / chdtri(max(freedom, 1), 0.75)))
     return float(
         np.sqrt(np.median(left[contrast <= np.median(contrast)]) / max(freedom - 2 / 3, 1))
     )
+
+
+def _smooth_fits(
+    signal: np.ndarray, gradients: Gradients
+) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """Each shell's (V, n) signal, its smooth fit, and how many functions the fit could use."""
+    for shell in gradients.weighted_shells:
+        volumes = gradients.shells == shell
+        own, design = signal[:, volumes], _smooth_functions(gradients.take(volumes))
+        fitted = own @ (design @ np.linalg.pinv(design, 1e-3))
+        yield own, fitted, int(np.linalg.matrix_rank(design, rtol=1e-3))
 
 
 def _smooth_functions(shell: Gradients) -> np.ndarray:
