@@ -75,7 +75,7 @@ def fit_model(
     odi = workers.map(lambda part: metrics.odi(fit.sh[part], found[part]), len(found), 8192)
     maps = {"odi": np.nan_to_num(np.concatenate(odi)), **fit.maps}
     if model in _IN_RESPONSE_UNITS:
-        bias = bias_field(whole, density := fibre_density(fit.sh))
+        bias = bias_field(whole, density := fibre_density(fit.sh), calibration.noise)
         maps |= {"bias": bias, "fdnorm": np.maximum(density / bias, _LEAST_DENSITY)}
     if fit.cones:
         maps["uncertainty"] = fit.cones(found)

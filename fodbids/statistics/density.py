@@ -7,9 +7,9 @@ the scale: an fODF is in units of the scan's own fibres, and would hide a loss t
 
 import numpy as np
 from nibabel.affines import voxel_sizes
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import polynomial
 
-from fodbids.core.scan import Scan
+from fodbids.core.scan import Gradients, Scan
 from fodbids.core.tensor import Tensors, fit_tensors, tensor_shells
 
 _DEGREE = 3  # as in mtnormalise
@@ -27,16 +27,24 @@ _SHARES = (0.65, 0.35)  # of the signal at b=0, as in the densest tracts of an a
 _HEALTHY = 0.385  # such fibres' signal at b=0 over grey matter's, so that white matter is near 1
 
 
-def bias_field(scan: Scan, density: np.ndarray) -> np.ndarray:
-    """(V,) what to divide a scan's fODFs by, whose integrals are `density`."""
+def bias_field(scan: Scan, density: np.ndarray, noise: float = 0.0) -> np.ndarray:
+    """(V,) what to divide a scan's fODFs by, whose integrals are `density`.
+
+    `noise` is the standard deviation in one volume.
+    """
     places = np.argwhere(scan.mask)
     grey = _grey_brightness(scan, places)
     away = (((places - places.mean(0)) / (places.std(0) + 1)) ** 2).sum(1)
     inner = _thinned(np.flatnonzero(away <= np.quantile(away, _INNERMOST)), 2 * _SAMPLE)
     b0, tensors = _measure(scan, inner)
-    b = tensor_shells(scan.gradients)[-1]
-    unit = _unit(tensors, b0 / grey[inner], density[inner] / grey[inner], b)
-    return (grey * unit).astype(np.float32)
+    order = np.argsort(-tensors.fa * (b0 > _DARKEST * grey[inner]))
+    straightest = order[: 1 + int(_STRAIGHTEST * len(inner))]
+    voxels = inner[straightest]
+    # The noise floor fills in the signal along the fibres, the more so the higher b is.
+    signal = np.sqrt(np.maximum(scan.signal[voxels].astype(float) ** 2 - noise**2, 0))
+    fibres = _fibres(signal / grey[voxels, None], tensors.axis[straightest], scan.gradients)
+    unit = np.mean(density[voxels] / grey[voxels]) / max(fibres, 1e-6)
+    return (grey * max(unit, 1e-30)).astype(np.float32)
 
 
 def _thinned(voxels: np.ndarray, most: int) -> np.ndarray:
@@ -98,23 +106,17 @@ def _tissue_shares(tensors: Tensors) -> np.ndarray:
     return np.column_stack([white * (1 - fluid), (1 - white) * (1 - fluid), fluid])
 
 
-def _unit(tensors: Tensors, brightness: np.ndarray, density: np.ndarray, b: float) -> float:
-    """The `density` that stands for healthy fibres, as the straightest white matter shows it.
+def _fibres(signal: np.ndarray, axes: np.ndarray, gradients: Gradients) -> float:
+    """The mean density of fibres along (V, 3) `axes`, from their signal over grey matter's.
 
-    Fibres are measured by the part of the signal that varies with direction. The mean over
-    directions would not do, since whatever replaces axons adds to it.
+    Fibres are measured by the part of the signal that varies with direction, its order 2. The mean
+    over directions would not do, since whatever replaces axons adds to it. Nor would the tensor's
+    order 2, which overshoots at high b.
     """
-    eigenvalues = tensors.eigenvalues
-    fibres = brightness * _order_two(eigenvalues[:, 0], eigenvalues[:, 1:].mean(1), b)
-    healthy = _HEALTHY * _order_two(_COMPARTMENTS[:, 0], _COMPARTMENTS[:, 1], b) @ _SHARES
-    chosen = np.argsort(-tensors.fa * (brightness > _DARKEST))[
-        : 1 + int(_STRAIGHTEST * len(fibres))
-    ]
-    return max(float(healthy * density[chosen].sum() / max(fibres[chosen].sum(), 1e-6)), 1e-30)
-
-
-def _order_two(axial: np.ndarray, radial: np.ndarray, b: float) -> np.ndarray:
-    """(V,) the size of SH order 2 in the signal of tensors with these diffusivities."""
-    cosines, weights = legendre.leggauss(32)
-    signal = np.exp(-b * (radial[:, None] + np.outer(axial - radial, cosines**2)))
-    return signal @ (-weights * legendre.legval(cosines, [0, 0, 1]))
+    along = (axes @ gradients.directions.T) ** 2
+    healthy = sum(
+        _HEALTHY * share * np.exp(-gradients.bvals * (radial + (axial - radial) * along))
+        for share, (axial, radial) in zip(_SHARES, _COMPARTMENTS, strict=True)
+    )
+    across = -along @ gradients.centring() * np.isin(gradients.shells, tensor_shells(gradients))
+    return float(np.vdot(across, signal) / max(np.vdot(across, healthy), 1e-30))

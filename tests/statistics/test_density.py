@@ -62,9 +62,9 @@ def test_shading_and_scale_are_removed(healthy, shape):
         assert shaded[side].mean() == pytest.approx(healthy[side].mean(), rel=0.03)
 
 
-@pytest.mark.parametrize("shell", [700, 2500])
+@pytest.mark.parametrize("shell", [700, 2500, 4000])  # at 4000, the noise floor would cost 6 %
 def test_one_tissue_has_one_density_at_any_b_value(healthy, shell):
-    assert density(shell=shell)[LEFT].mean() == pytest.approx(healthy[LEFT].mean(), rel=0.04)
+    assert density(shell=shell)[LEFT].mean() == pytest.approx(healthy[LEFT].mean(), rel=0.03)
 
 
 @pytest.mark.parametrize("to", ["grey", "fluid", "nothing"])
