@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fodbids.api.norms import Norm, NormResult, fit_norm, load_norm
     from fodbids.api.result import FitResult
 
-__version__ = "0.5.0"
+__version__ = "0.5.1"
 __all__ = [
     "BundleResult",
     "ComparisonResult",
