@@ -32,7 +32,7 @@ _RATE, _TUNING_RATE = 2e-3, 5e-4
 _LAST_RATE = 0.04  # of the peak; averaging does the rest of the annealing
 _AVERAGED = 0.1  # of the rounds
 _FINISH = {
-    "blend": 0.25,  # of `coarse`: more blurs crossings, and none lets faint false peaks through
+    "blend": 0.25,  # of `coarse`: more blurs crossings, and less lets faint false peaks through
     "pooling": 0.25,  # at most: errors that neighbours share can make a scan ask for more
     # Less smoothing or contrast splits a broad lobe in two. More merges narrow crossings, and a
     # wider window lets a strong fibre flatten a weak one.
